@@ -1,0 +1,69 @@
+"""Train and evaluate deterministic continuous-action policies from logged data alone."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .data.dataset import Dataset
+    from .data.loading import load
+    from .envs.collection import collect
+    from .errors import DivergenceError, InputError
+    from .estimation.comparison import compare
+    from .estimation.gradients import gradient
+    from .estimation.objective import MPGK
+    from .estimation.values import evaluate
+    from .nuisances.neural import Neural
+    from .nuisances.sieve import Sieve
+    from .scores import Estimator
+    from .training.config import Config
+    from .training.loop import train
+    from .training.saving import load_policy
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MPGK",
+    "Config",
+    "Dataset",
+    "DivergenceError",
+    "Estimator",
+    "InputError",
+    "Neural",
+    "Sieve",
+    "collect",
+    "compare",
+    "evaluate",
+    "gradient",
+    "load",
+    "load_policy",
+    "train",
+]
+
+# Names resolve on first use, so that `torch-dpe --help` need not import torch.
+_MODULES = {
+    "MPGK": "estimation.objective",
+    "Config": "training.config",
+    "Dataset": "data.dataset",
+    "DivergenceError": "errors",
+    "Estimator": "scores",
+    "InputError": "errors",
+    "Neural": "nuisances.neural",
+    "Sieve": "nuisances.sieve",
+    "collect": "envs.collection",
+    "compare": "estimation.comparison",
+    "evaluate": "estimation.values",
+    "gradient": "estimation.gradients",
+    "load": "data.loading",
+    "load_policy": "training.saving",
+    "train": "training.loop",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'torch_dpe' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

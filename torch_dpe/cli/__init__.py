@@ -1,0 +1,31 @@
+"""The `torch-dpe` command. Each subcommand's module has `add(subparsers)`, and imports torch only when run."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+
+from .. import __version__
+from ..errors import DivergenceError, InputError
+
+COMMANDS: list[ModuleType] = []
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="torch-dpe", description="Train and evaluate deterministic policies from logged data alone."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in COMMANDS:
+        command.add(subparsers)
+    arguments = parser.parse_args(argv)
+    try:
+        arguments.run(arguments)
+    except (InputError, OSError, DivergenceError) as error:
+        print(f"torch-dpe: {error}", file=sys.stderr)
+        return 1 if isinstance(error, DivergenceError) else 2
+    except KeyboardInterrupt as interruption:
+        print(f"torch-dpe: {str(interruption) or 'Interrupted.'}", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,103 @@
+"""Logged episodes, in the user's own units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """Ragged episodes, one row a transition, each episode's rows together and in order. Made by `load`.
+
+    Every episode's last row has exactly one of `terminals` (the episode really ended) and `timeouts` (the log
+    was cut short); no other row has either.
+    """
+
+    observations: Tensor  # [N, S]
+    actions: Tensor  # [N, A]
+    rewards: Tensor  # [N]
+    terminals: Tensor  # [N] bool
+    timeouts: Tensor  # [N] bool
+    log_probs: Tensor | None = None  # [N], the joint log density of the logged action
+    successors: Tensor | None = None  # [N, S] if logged; otherwise each row's successor is the next row
+    has_final: Tensor | None = None  # [episodes] bool: is the last row's successor real? None: all, if logged
+    action_bounds: tuple[Tensor, Tensor] | None = None  # low [A] and high [A], possibly infinite
+    notes: tuple[str, ...] = ()  # what the reader inferred, in plain words
+    metadata: dict[str, Any] = field(default_factory=dict)  # JSON values, such as column names and their order
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def __repr__(self) -> str:
+        return (
+            f"Dataset({len(self)} transitions, {self.num_episodes} episodes, "
+            f"observations [{self.observations.shape[1]}], actions [{self.actions.shape[1]}])"
+        )
+
+    @cached_property
+    def offsets(self) -> Tensor:
+        """Episode e holds rows `offsets[e]` up to `offsets[e + 1]`."""
+        ends = (self.terminals | self.timeouts).nonzero()[:, 0] + 1
+        return torch.cat([ends.new_zeros(1), ends])
+
+    @property
+    def num_episodes(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def lengths(self) -> Tensor:
+        return self.offsets.diff()
+
+    @property
+    def returns(self) -> Tensor:
+        """Each episode's plain sum of rewards."""
+        return torch.segment_reduce(self.rewards.double(), "sum", lengths=self.lengths)
+
+    @property
+    def final_known(self) -> Tensor:
+        """For each episode, whether the observation after its last row was logged."""
+        if self.has_final is not None:
+            return self.has_final
+        return self.terminals.new_full((self.num_episodes,), self.successors is not None)
+
+    @property
+    def next_observations(self) -> Tensor:
+        """Each row's successor. Where a final observation was not logged, the row's own stands in."""
+        return self.successors if self.successors is not None else self.successors_of(torch.arange(len(self)))
+
+    def successors_of(self, rows: Tensor) -> Tensor:
+        if self.successors is not None:
+            return self.successors[rows]
+        return self.observations[rows + ~(self.terminals[rows] | self.timeouts[rows])]
+
+    def rows_of(self, episodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of the given episodes, and each row's time step."""
+        starts = self.offsets[episodes]
+        lengths = self.offsets[episodes + 1] - starts
+        steps = torch.arange(int(lengths.sum())) - (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
+        return starts.repeat_interleave(lengths) + steps, steps
+
+    def select(self, episodes: Tensor) -> Dataset:
+        """A copy that holds only the given episodes."""
+        rows, _ = self.rows_of(episodes)
+        names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
+        columns = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
+        return replace(self, **columns, has_final=None if self.has_final is None else self.has_final[episodes])
+
+    def split(self, fraction: float, *, seed: int = 0) -> tuple[Dataset, Dataset]:
+        """Two data sets of whole episodes, the first with `fraction` of them."""
+        count = round(fraction * self.num_episodes) if 0 < fraction < 1 else 0
+        if not 0 < count < self.num_episodes:
+            raise InputError(
+                f"Splitting {self.num_episodes} episodes at {fraction} leaves one side empty. "
+                "Give a fraction between 0 and 1 that leaves at least one episode on each side."
+            )
+        order = torch.randperm(self.num_episodes, generator=torch.Generator().manual_seed(seed))
+        return self.select(order[:count].sort().values), self.select(order[count:].sort().values)
