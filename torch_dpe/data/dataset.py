@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
+import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .archive import HEADER_KEY, VERSION, write_archive
+from .encoding import encode
+from .memory import chunks
+from .to_minari import write_minari
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,7 +26,7 @@ class Dataset:
     """Ragged episodes, one row a transition, each episode's rows together and in order. Made by `load`.
 
     Every episode's last row has exactly one of `terminals` (the episode really ended) and `timeouts` (the log
-    was cut short); no other row has either.
+    was cut short); no other row has either. Treat the tensors as read-only: large ones are maps of a file.
     """
 
     observations: Tensor  # [N, S]
@@ -101,3 +110,35 @@ class Dataset:
             )
         order = torch.randperm(self.num_episodes, generator=torch.Generator().manual_seed(seed))
         return self.select(order[:count].sort().values), self.select(order[count:].sort().values)
+
+    def encode(self, observations: Any) -> Tensor:
+        """New table rows, or a batch of dict or tuple observations, as the `[N, S]` that a policy takes."""
+        return encode(observations, self.metadata).to(self.observations.dtype)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the numbers, flags and bounds. Notes, names and the source's format play no part."""
+        digest = hashlib.sha256()
+        for key, array in self._arrays().items():
+            digest.update(f"{key} {array.dtype} {array.shape}".encode())
+            for rows in chunks(array):
+                digest.update(np.ascontiguousarray(array[rows]).data)
+        return digest.hexdigest()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file, atomically. `load` restores it exactly, and `np.load` finds D4RL's keys in it."""
+        header = json.dumps({"version": VERSION, "notes": self.notes, "metadata": self.metadata})
+        write_archive(Path(path).expanduser(), {HEADER_KEY: np.array(header), **self._arrays()})
+
+    def to_minari(self, dataset_id: str, **details: Any) -> Any:
+        """Write and return a local Minari data set. `details`, such as `author`, go to Minari."""
+        return write_minari(self, dataset_id, **details)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs")
+        tensors = {name: getattr(self, name) for name in names}
+        if self.successors is not None:
+            tensors |= {"next_observations": self.successors, "has_final": self.final_known}
+        if self.action_bounds is not None:
+            tensors["action_bounds"] = torch.stack(self.action_bounds)
+        return {key: tensor.numpy(force=True) for key, tensor in tensors.items() if tensor is not None}

@@ -1,0 +1,58 @@
+"""The flags that say how to read a data file, shared by every command that takes one."""
+
+import argparse
+import re
+from typing import Any
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or numbers joined by commas") from None
+
+
+_COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+_COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
+
+# Each key is a keyword of `load`.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "action_bounds": {
+        "nargs": 2,
+        "type": _numbers,
+        "metavar": ("LOW", "HIGH"),
+        "help": "the actions' range, as in -2 2, or for each action as in 0,-1 10,1",
+    },
+    "time_limit": {"type": int, "metavar": "STEPS", "help": "episodes of this length were cut short, not ended"},
+    "observations": {**_COLUMNS, "help": "what was known before each action"},
+    "actions": {**_COLUMNS, "help": "the amounts chosen"},
+    "rewards": {**_COLUMN, "help": "the outcome of each step; higher is better"},
+    "episode": {**_COLUMNS, "help": "episode ids; without them each row is an episode"},
+    "time": {**_COLUMN, "help": "numbers or dates that order an episode's rows"},
+    "terminals": {**_COLUMN, "help": "true where an episode really ended"},
+    "timeouts": {**_COLUMN, "help": "true where an episode's log was cut short"},
+    "log_probs": {**_COLUMN, "help": "the log density of each logged action"},
+    "categorical": {**_COLUMNS, "help": "observations that are categories even if they look like numbers"},
+    "missing": {
+        "choices": ("refuse", "drop", "fill", "carry"),
+        "help": "how to treat missing values (default: refuse)",
+    },
+    "like": {"metavar": "FILE", "help": "a saved data set whose encoding of observations this table must share"},
+    "encoding": {"metavar": "NAME", "help": "a text file's encoding, such as cp1251"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, a point or a comma"},
+    "date_format": {"metavar": "FORMAT", "help": "how dates are spelled, such as %%d/%%m/%%Y"},
+}
+
+
+def add_data_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags, but not the data's path."""
+    # Otherwise argparse takes bounds such as -1e3, -inf and -1,-2 for flags.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+    group = parser.add_argument_group("reading the data", "A COLUMN is a table's column, or a key in a file of arrays.")
+    for name, settings in _OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `load` that the user gave."""
+    return {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}

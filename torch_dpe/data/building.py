@@ -1,0 +1,193 @@
+"""From a reader's Log to a Dataset: every check that all formats share."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .dataset import Dataset
+from .layout import Layout, arrange, as_array, column_names, describe
+from .log import Log, counted
+from .memory import as_tensor, chunks, side_by_side
+
+DTYPES = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
+
+
+def build(log: Log, dtype: torch.dtype) -> Dataset:
+    """Check a log and make it a Dataset. The log's arrays are never written to."""
+    numbers = DTYPES[dtype]
+    count = len(as_array(log.rewards, "rewards"))
+    if count == 0:
+        raise InputError("The data set is empty: rewards has no rows. Give at least one logged episode.")
+    if isinstance(log.actions, dict | tuple):
+        raise InputError("actions is a mapping or tuple. Join its parts into one array of shape [N, A].")
+
+    def matrix(values: Any, name: str, layout: Layout) -> np.ndarray:
+        return _finite(arrange(values, name, layout), name, count, numbers)
+
+    def vector(values: Any, name: str) -> np.ndarray:
+        return _finite([_column(values, name)], name, count, numbers).reshape(count)
+
+    layout = describe(log.observations, "observations", log.observation_space)
+    action_layout = describe(log.actions, "actions")
+    observations = matrix(log.observations, "observations", layout)
+    actions = matrix(log.actions, "actions", action_layout)
+    successors = None if log.next_observations is None else matrix(log.next_observations, "next_observations", layout)
+
+    notes = list(log.notes)
+    terminals = flags(log.terminals, "terminals", count)
+    timeouts = np.zeros(count, bool) if log.timeouts is None else flags(log.timeouts, "timeouts", count)
+    if both := int((terminals & timeouts).sum()):
+        notes.append(f"Both flags are set in {counted(both, 'row')}: read as a real ending, not a time limit.")
+        timeouts &= ~terminals
+    if log.cut_at_jumps and successors is not None:
+        cuts = jumps(observations, successors) & ~terminals & ~timeouts
+        if cuts.any():
+            notes.append(f"Inferred {counted(cuts.sum(), 'time limit')} where the next row is not a row's successor.")
+            timeouts |= cuts
+    if not (terminals[-1] or timeouts[-1]):
+        notes.append("The last row has no end flag: read as a time limit.")
+        timeouts[-1] = True
+
+    has_final = None
+    if log.has_final is not None and successors is not None:
+        has_final = as_tensor(flags(log.has_final, "has_final", int((terminals | timeouts).sum())))
+    return Dataset(
+        observations=as_tensor(observations),
+        actions=as_tensor(actions),
+        rewards=as_tensor(vector(log.rewards, "rewards")),
+        terminals=as_tensor(terminals),
+        timeouts=as_tensor(timeouts),
+        log_probs=None if log.log_probs is None else as_tensor(vector(log.log_probs, "log_probs")),
+        successors=None if successors is None else as_tensor(successors),
+        has_final=has_final,
+        action_bounds=None if log.action_bounds is None else bounds(log.action_bounds, actions.shape[1], dtype),
+        notes=tuple(notes),
+        metadata={
+            "source": log.source,
+            "observation_names": column_names("observation", layout),
+            "action_names": column_names("action", action_layout),
+            "observation_layout": layout,
+            **log.metadata,
+        },
+    )
+
+
+def flags(values: Any, name: str, count: int) -> np.ndarray:
+    """A new boolean vector from true/false or 1/0."""
+    array = _column(values, name)
+    _check_length(array, name, count)
+    result = np.empty(count, bool)
+    for rows in chunks(array):
+        block = array[rows].reshape(-1)
+        if (wrong := (block != 0) & (block != 1)).any():
+            row = int(wrong.argmax())
+            raise InputError(f"{name}, row {rows.start + row}, is {block[row]}. Flags must be true/false or 1/0.")
+        result[rows] = block
+    return result
+
+
+def jumps(observations: np.ndarray, successors: np.ndarray) -> np.ndarray:
+    """For each row, whether the next row differs from its logged successor by more than rounding."""
+    result = np.zeros(len(observations), bool)
+    for rows in chunks(observations[1:]):
+        result[rows] = ~np.isclose(successors[rows], observations[1:][rows], rtol=1e-5, atol=0).all(1)
+    return result
+
+
+def check_continuous(space: Any) -> None:
+    """Refuse an action space that is not a Box. Going by name admits the older gym's spaces too."""
+    if not any(kind.__name__ == "Box" for kind in type(space).__mro__):
+        raise InputError(
+            f"The action space is {space}, but torch_dpe needs continuous actions in one Box. For discrete actions "
+            "use a library made for them; if they stand for amounts, pass the amounts in a mapping of arrays."
+        )
+
+
+def bounds(given: Any, width: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Low and high, each `[width]`, from a pair of numbers or vectors, or from a Box."""
+    if hasattr(given, "sample"):
+        check_continuous(given)
+        given = given.low, given.high
+    try:
+        sides = [side.tolist() if hasattr(side, "tolist") else side for side in given]
+        low, high = (torch.tensor(side, dtype=dtype).flatten().expand(width).clone() for side in sides)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"action_bounds is {given!r}. Give (low, high), each one number or one for each of the actions' "
+            f"{counted(width, 'column')}."
+        ) from error
+    if not (low < high).all():
+        column = int((low < high).int().argmin())
+        raise InputError(
+            f"action_bounds has low {low[column]:g} and high {high[column]:g} for action column {column}. "
+            "Give (low, high) with low below high; an open side is -inf or inf."
+        )
+    return low, high
+
+
+def converted(data: Dataset, dtype: torch.dtype) -> Dataset:
+    """The same data set in another precision."""
+    changes: dict[str, Any] = {}
+    for name in ("observations", "actions", "rewards", "log_probs", "successors"):
+        if (tensor := getattr(data, name)) is not None:
+            changes[name] = as_tensor(_finite([as_array(tensor, name)], name, len(data), DTYPES[dtype])).view_as(tensor)
+    if data.action_bounds is not None:
+        changes["action_bounds"] = bounds(data.action_bounds, data.actions.shape[1], dtype)
+    return replace(data, **changes)
+
+
+def with_time_limit(data: Dataset, limit: int) -> Dataset:
+    """Mark every `limit`-th step of an episode as a time limit, whatever the source said of it."""
+    if isinstance(limit, bool) or not isinstance(limit, Integral) or limit < 1:
+        raise InputError(f"time_limit is {limit!r}. Give the most steps that an episode can have, such as 200.")
+    cuts = (data.rows_of(torch.arange(data.num_episodes))[1] + 1) % int(limit) == 0
+    has_final = None
+    if data.has_final is not None:
+        known = torch.ones_like(cuts)
+        known[data.offsets[1:] - 1] = data.has_final
+        has_final = known[cuts | data.terminals | data.timeouts]
+    note = f"time_limit={limit} marked {counted(int((cuts & ~data.timeouts).sum()), 'more row')} as time limits."
+    terminals, timeouts = data.terminals & ~cuts, data.timeouts | cuts
+    return replace(data, terminals=terminals, timeouts=timeouts, has_final=has_final, notes=(*data.notes, note))
+
+
+def _column(values: Any, name: str) -> Any:
+    array = as_array(values, name)
+    if any(size != 1 for size in array.shape[1:]):
+        remedy = " Sum log densities over the action's dimensions." if name == "log_probs" else ""
+        raise InputError(
+            f"{name} has shape {list(array.shape)}. Give one number for each transition, episodes end to end.{remedy}"
+        )
+    return array
+
+
+def _check_length(array: Any, name: str, count: int) -> None:
+    if len(array) != count:
+        hint = " Final observations go in next_observations." if name == "observations" and len(array) > count else ""
+        raise InputError(
+            f"{name} has {counted(len(array), 'row')}, but the rewards call for {count:,}. "
+            f"Give every field one row for each transition.{hint}"
+        )
+
+
+def _finite(parts: list[Any], name: str, count: int, dtype: np.dtype) -> np.ndarray:
+    if not parts or any(0 in part.shape[1:] for part in parts):
+        raise InputError(f"{name} has no columns. Give at least one; a constant will do for observations.")
+    _check_length(parts[0], name, count)
+    matrix = side_by_side(parts, dtype)
+    for rows in chunks(matrix):
+        if not (finite := np.isfinite(matrix[rows])).all():
+            row, column = np.argwhere(~finite)[0] + (rows.start, 0)
+            value = np.concatenate([np.ravel(part[row]) for part in parts])[column]
+            where = f"{name}, row {row}" + (f", column {column}" if matrix.shape[1] > 1 else "")
+            if np.isfinite(value):
+                raise InputError(
+                    f"{where}, is {value:g}: too large for {dtype}. Rescale it, or use dtype=torch.float64."
+                )
+            raise InputError(f"{where}, is {value}. Replace it with a finite number, or remove its episode.")
+    return matrix

@@ -1,0 +1,34 @@
+"""What a reader hands back: the source's arrays, not yet checked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Log:
+    """One row a transition, episodes end to end. Observations may be mappings or tuples of arrays."""
+
+    source: str  # the format, in words
+    observations: Any
+    actions: Any
+    rewards: Any
+    terminals: Any
+    timeouts: Any = None
+    log_probs: Any = None
+    next_observations: Any = None
+    has_final: Any = None  # for each episode: is its last next observation real?
+    observation_space: Any = None
+    action_bounds: Any = None  # (low, high), or a gymnasium space
+    cut_at_jumps: bool = False  # does a row that is not its predecessor's successor start an episode?
+    notes: list[str] = field(default_factory=list)
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def dropped(self, count: int, reason: str) -> None:
+        """Record that rows of the source were left out."""
+        if count:
+            self.notes.append(f"Dropped {counted(count, 'row')}: {reason}.")
+            self.metadata["dropped_rows"] = self.metadata.get("dropped_rows", 0) + int(count)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

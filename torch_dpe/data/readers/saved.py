@@ -1,0 +1,26 @@
+"""The .npz files of `Dataset.save`."""
+
+import json
+
+from ...errors import InputError
+from ..archive import HEADER_KEY, VERSION, Archive
+from ..log import Log
+
+
+def read_saved(archive: Archive, /) -> Log:
+    try:
+        header = json.loads(str(archive[HEADER_KEY]))
+        if header["version"] > VERSION:
+            raise InputError(
+                f"{archive.path} has format version {header['version']}, and this torch_dpe reads up to {VERSION}. "
+                "Upgrade torch_dpe."
+            )
+        return Log(
+            "saved data set",
+            **{key: archive[key] for key in ("observations", "actions", "rewards", "terminals", "timeouts")},
+            **{key: archive.get(key) for key in ("log_probs", "next_observations", "has_final", "action_bounds")},
+            notes=list(header["notes"]),
+            metadata=dict(header["metadata"]),
+        )
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise InputError(f"{archive.path} is not a whole saved data set ({error!r}). Save it again.") from error
