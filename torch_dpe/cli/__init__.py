@@ -7,8 +7,9 @@ from types import ModuleType
 
 from .. import __version__
 from ..errors import DivergenceError, InputError
+from . import inspect
 
-COMMANDS: list[ModuleType] = []
+COMMANDS: list[ModuleType] = [inspect]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

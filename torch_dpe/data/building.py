@@ -14,7 +14,7 @@ from .layout import Layout, arrange, as_array, column_names, describe
 from .log import Log, counted
 from .memory import as_tensor, chunks, side_by_side
 
-DTYPES = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
+DTYPES: dict[torch.dtype, np.dtype] = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
 
 
 def build(log: Log, dtype: torch.dtype) -> Dataset:

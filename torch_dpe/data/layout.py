@@ -23,7 +23,7 @@ def as_array(values: Any, name: str) -> Any:
         values = values.detach().cpu()
         values = values.float() if values.dtype == torch.bfloat16 else values
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     on_disk = isinstance(values, np.memmap) or hasattr(values, "read_direct")  # the second is an HDF5 array
     try:
         array = values if on_disk else np.asarray(values)
@@ -82,7 +82,7 @@ def describe(values: Any, name: str, space: Any = None) -> Layout:
         if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
             counts = part.n if isinstance(part, spaces.Discrete) else part.nvec
             ranges = zip(np.ravel(part.start).tolist(), np.ravel(counts).tolist(), strict=True)
-            entry |= {"shape": list(part.shape), "levels": [list(range(low, low + n)) for low, n in ranges]}
+            entry |= {"shape": list(np.shape(counts)), "levels": [list(range(low, low + n)) for low, n in ranges]}
         layout.append(entry)
     return layout
 
@@ -90,7 +90,7 @@ def describe(values: Any, name: str, space: Any = None) -> Layout:
 def arrange(values: Any, name: str, layout: Layout) -> list[Any]:
     """The arrays of a batch, in the layout's order and checked against it."""
     found = dict(leaves(values))
-    parts = []
+    parts: list[Any] = []
     for entry in layout:
         path = tuple(entry["path"])
         where = label(name, path)

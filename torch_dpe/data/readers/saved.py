@@ -1,10 +1,14 @@
 """The .npz files of `Dataset.save`."""
 
 import json
+from typing import Any
 
 from ...errors import InputError
 from ..archive import HEADER_KEY, VERSION, Archive
 from ..log import Log
+
+REQUIRED = ("observations", "actions", "rewards", "terminals", "timeouts")
+OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds")
 
 
 def read_saved(archive: Archive, /) -> Log:
@@ -15,12 +19,7 @@ def read_saved(archive: Archive, /) -> Log:
                 f"{archive.path} has format version {header['version']}, and this torch_dpe reads up to {VERSION}. "
                 "Upgrade torch_dpe."
             )
-        return Log(
-            "saved data set",
-            **{key: archive[key] for key in ("observations", "actions", "rewards", "terminals", "timeouts")},
-            **{key: archive.get(key) for key in ("log_probs", "next_observations", "has_final", "action_bounds")},
-            notes=list(header["notes"]),
-            metadata=dict(header["metadata"]),
-        )
+        arrays: dict[str, Any] = {key: archive[key] for key in REQUIRED} | {key: archive.get(key) for key in OPTIONAL}
+        return Log("saved data set", **arrays, notes=list(header["notes"]), metadata=dict(header["metadata"]))
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{archive.path} is not a whole saved data set ({error!r}). Save it again.") from error

@@ -1,0 +1,41 @@
+"""Which episode each row of a table belongs to."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from . import cells
+from .table import Table, fold
+
+
+def episode_numbers(table: Table, columns: Sequence[pd.Series]) -> np.ndarray:
+    """Episodes numbered in the order of their ids, so that the order of rows plays no part."""
+    ranks = np.column_stack([_ranks(table, column) for column in columns])
+    return ranks[:, 0] if len(columns) == 1 else np.unique(ranks, axis=0, return_inverse=True)[1].reshape(-1)
+
+
+def _ranks(table: Table, column: pd.Series) -> np.ndarray:
+    if (gaps := cells.absent(column, cells.MISSING - {"na", "nat"})).any():  # those two may be someone's initials
+        raise InputError(
+            f"{table.cell(column, gaps)}. Every {table.unit} needs its episode's id: fill it in (merged cells "
+            f"leave such gaps), or delete the {table.unit} if it holds units or remarks."
+        )
+    if cells.is_text(column):
+        rounded = cells.text(column).str.fullmatch(r"[0-9](?:[.,][0-9]{1,5})?[eE]\+(?:1[1-9]|[2-9][0-9])").astype(bool)
+        if rounded.any():
+            raise InputError(
+                f"{table.cell(column, rounded)}: a spreadsheet has rounded the id, and may have merged it with others. "
+                "Export the ids again as text."
+            )
+    labels = cells.labels(column)
+    distinct = pd.Index(sorted(labels.unique(), key=cells.natural))
+    if (twins := distinct.map(fold).duplicated()).any():
+        label = distinct[twins][0]
+        twin = next(other for other in distinct if fold(other) == fold(label))
+        raise InputError(
+            f"{table.cell(column, labels == label)}, which differs from the id {twin!r} only in letter case. "
+            "Spell them alike if they are one episode; if they are two, number the episodes instead."
+        )
+    return distinct.get_indexer(labels)

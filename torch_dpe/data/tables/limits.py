@@ -1,0 +1,16 @@
+"""Sizes past which a table is refused rather than left to exhaust memory."""
+
+from ...errors import InputError
+
+TEXT_BYTES = 1 << 30
+COLUMNS = 10_000
+CELLS = 500_000_000  # in the table, and again after encoding
+LEVELS = 1_000  # of one categorical column
+
+
+def check_size(rows: int, columns: int, what: str) -> None:
+    if columns > COLUMNS or rows * columns > CELLS:
+        raise InputError(
+            f"{what} has {rows:,} rows and {columns:,} columns, past the limits of {COLUMNS:,} columns and "
+            f"{CELLS:,} cells. Leave out columns, or give the data as arrays in an .npz or HDF5 file."
+        )

@@ -1,0 +1,56 @@
+"""A table as found, before any cell is interpreted."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from ...errors import InputError
+
+
+@dataclass
+class Table:
+    """`frame`'s index is how the user finds a row: a text file's line number, or else the position from 0."""
+
+    frame: pd.DataFrame
+    source: str
+    unit: str = "row"
+    separator: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def column(self, name: str) -> pd.Series:
+        """The column with this name, or failing that the one that differs only in letter case or spacing."""
+        names = [str(column) for column in self.frame.columns]
+        found = [at for at, other in enumerate(names) if other.strip() == str(name).strip()]
+        found = found or [at for at, other in enumerate(names) if fold(other) == fold(name)]
+        if not found:
+            raise no_column(name, names)
+        if len(found) > 1:
+            raise InputError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+        return self.frame.iloc[:, found[0]].rename(str(name))
+
+    def cell(self, column: pd.Series, where: pd.Series) -> str:
+        """The first cell of `column` at which `where` holds, as the start of a message."""
+        row = where.index[where].min()
+        value = column[row]
+        content = "is empty" if value is None or value is pd.NA or str(value) == "" else f"holds {str(value)[:60]!r}"
+        return f"Column {column.name!r}, {self.unit} {row}, {content}"
+
+
+def fold(text: object) -> str:
+    """Text without the differences of case, spacing and Unicode form that people do not mean."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+
+
+def no_column(name: str, names: Sequence[str]) -> InputError:
+    folded = {fold(other): other for other in names}
+    near = difflib.get_close_matches(fold(name), folded, n=1)
+    hint = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    return InputError(f"The table has no column {name!r}. {hint}Its columns are: {listed(names)}.")
+
+
+def listed(names: Iterable[object]) -> str:
+    shown = [repr(str(name).strip()[:40]) for name in names]
+    return ", ".join(shown[:40]) + (", ..." if len(shown) > 40 else "")
