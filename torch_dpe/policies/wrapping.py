@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 
+CHUNK = 4096  # rows in one call of a network
 _TIME_NAMES = {"t", "step", "steps", "time", "timestep"}
 
 
@@ -28,7 +29,7 @@ class Policy:
                 "Pass an nn.Module or a function from observations [N, S] to actions [N, A]."
             )
         self.function, self.action_size = source, action_size
-        self.time_varying = _takes_time(source)
+        self.time_varying = takes_time(source)
 
     def parameters(self) -> list[nn.Parameter]:
         return list(self.function.parameters()) if hasattr(self.function, "parameters") else []
@@ -47,8 +48,20 @@ class Policy:
             )
         return actions
 
+    @torch.no_grad()
+    def act(self, observations: Tensor, steps: Tensor) -> Tensor:
+        """The actions for any number of rows, in chunks and without a graph."""
+        actions = torch.cat([self(*chunk) for chunk in zip(observations.split(CHUNK), steps.split(CHUNK), strict=True)])
+        if not actions.isfinite().all():
+            row = int((~actions.isfinite()).any(-1).nonzero()[0])
+            raise InputError(
+                f"The policy returned {actions[row].tolist()} for the observation {observations[row].tolist()}. "
+                "Make it return finite actions."
+            )
+        return actions
 
-def _takes_time(policy: Any) -> bool:
+
+def takes_time(policy: Any) -> bool:
     """A second argument is the time step if it is required, or is named like one."""
     try:
         arguments = inspect.signature(policy.forward if isinstance(policy, nn.Module) else policy).parameters.values()

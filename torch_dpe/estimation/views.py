@@ -1,0 +1,172 @@
+"""One fold's nuisances evaluated on some rows, and the score that they give there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from .. import scores
+from ..data.transitions import Transitions, following
+from ..kernels import Kernel
+from ..nuisances.protocol import Basis, chunked
+from ..policies.wrapping import CHUNK
+from .study import Fit
+
+
+@dataclass(frozen=True)
+class Local:
+    """A number for each row [N], and its slope in that row's action τ(s) [N, A]."""
+
+    value: Tensor
+    slope: Tensor
+
+    def along(self, tangents: Tensor) -> Tensor:
+        """Its derivatives [N, D] when the actions move by `tangents` [N, A, D]."""
+        return (self.slope[..., None] * tangents).sum(1)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Each row's share of the score, and the inputs that carry its dependence on θ."""
+
+    shares: Tensor
+    weights: Tensor
+    residuals: Tensor
+    inputs: dict[str, Tensor]
+
+    def sensitivities(self) -> dict[str, Tensor]:
+        """The score's partial derivative in each input."""
+        slopes = torch.autograd.grad(self.shares.sum(), list(self.inputs.values()), materialize_grads=True)
+        return dict(zip(self.inputs, slopes, strict=True))
+
+
+class View:
+    """Everything is computed when first needed. With `slopes`, locals also carry their slopes."""
+
+    def __init__(self, fit: Fit, k: int, rows: Transitions, actions: Tensor, log_density: Tensor, slopes: bool) -> None:
+        self.fit, self.k, self.rows, self.actions = fit, k, rows, actions
+        self.log_density, self.slopes = log_density, slopes
+        self.q, self.w = fit.q[k], fit.w[k]
+        self.degree = getattr(self.q, "degree", 5 if actions.shape[1] <= 2 else 3)
+        self.starts = fit.study.starts(rows, fit.reach)
+
+    def _local(self, function: Callable[..., Tensor], *more: Tensor) -> Local:
+        """Evaluate function(observations, τ, steps, *more) a chunk at a time."""
+        columns = (self.rows.observations, self.actions, self.rows.steps, *more)
+        if not self.slopes:
+            return self._constant(chunked(function, *columns))
+        values, slopes = [], []
+        for observations, actions, *rest in zip(*(x.split(CHUNK) for x in columns), strict=True):
+            with torch.enable_grad():
+                actions = actions.detach().requires_grad_()
+                value = function(observations, actions, *rest)
+                # A function that ignores the action has no graph, and a slope of zero.
+                slopes += torch.autograd.grad(value.sum() + 0 * actions.sum(), actions)
+            values.append(value.detach())
+        return Local(torch.cat(values).double(), torch.cat(slopes).double())
+
+    def _constant(self, value: Tensor) -> Local:
+        return Local(value, value.new_zeros(()).expand(self.actions.shape))
+
+    def _logged(self, function: Callable[..., Tensor]) -> Tensor:
+        return chunked(function, self.rows.observations, self.fit.study.support.clip(self.rows.actions), self.rows.steps)
+
+    @cached_property
+    def value(self) -> Local:
+        """v(s), the paper's f₃."""
+        if self.q is None:
+            return self._constant(torch.zeros_like(self.starts))
+        return self._local(partial(self.fit.target.average, self.q, degree=self.degree))
+
+    @cached_property
+    def baseline(self) -> Local:
+        """The paper's f₁."""
+        if self.q is None or (self.fit.estimator.q_at == "policy" and self.fit.estimator.smoothing == 0):
+            return self.value
+        return self._local(self.q) if self.fit.estimator.q_at == "policy" else self._constant(self._logged(self.q))
+
+    @cached_property
+    def q_basis(self) -> Callable[..., Tensor]:
+        """What d^q is linear in: the given derivative, q's features, or nothing."""
+        nothing = lambda observations, actions, steps: observations[:, :0]  # noqa: E731
+        return getattr(self.q, "derivative", getattr(self.q, "features", nothing))
+
+    @cached_property
+    def logged_features(self) -> Tensor:
+        return self._logged(self.q_basis).mul_(self.rows.usable[:, None])
+
+    @cached_property
+    def value_features(self) -> Tensor:
+        average = partial(self.fit.target.average, self.q_basis, degree=self.degree)
+        return chunked(average, self.rows.observations, self.actions, self.rows.steps)
+
+    @cached_property
+    def baseline_features(self) -> Tensor:
+        if self.fit.estimator.q_at != "policy":
+            return self.logged_features
+        return chunked(self.q_basis, self.rows.observations, self.actions, self.rows.steps)
+
+    @cached_property
+    def state_features(self) -> Tensor:
+        """What w and d^w are linear in, or the given d^w."""
+        nothing = lambda observations, steps: observations[:, :0]  # noqa: E731
+        function = self.w.features if isinstance(self.w, Basis) else getattr(self.w, "derivative", nothing)
+        return chunked(function, self.rows.observations, self.rows.steps)
+
+    @cached_property
+    def _density_at_policy(self) -> Local:
+        study = self.fit.study
+        density, support = study.density(self.k), study.support
+
+        def at_policy(observations: Tensor, actions: Tensor, steps: Tensor, logged: Tensor) -> Tensor:
+            # On an atom the kernel gives a probability, so π_b must give one there too, and only there.
+            if support.atoms.any():
+                inside = torch.nextafter(support.bounds, support.bounds.flip(0))
+                actions = logged.where(torch.logical_or(*support.on_atom(logged)), actions.clamp(*inside))
+            return density(observations, actions, steps).clamp(min=-1e4)
+
+        return self._local(at_policy, self.rows.actions)
+
+    def log_ratio(self, kernel: Kernel, density_at: str = "logged") -> Local:
+        """log ρ = log K_h(a − τ(s)) − log f₂, and zero on unusable rows."""
+        top = self._local(lambda _, actions, __, logged: kernel.log_prob(logged, actions), self.rows.actions)
+        bottom = self._density_at_policy if density_at == "policy" else self._constant(self.log_density)
+        usable = self.rows.usable
+        return Local((top.value - bottom.value) * usable, (top.slope - bottom.slope) * usable[:, None])
+
+    def score(self, log_ratio: Tensor, w: Tensor, baseline: Tensor | None = None) -> Scored:
+        """The estimator's score, from log ρ and w. `baseline` replaces f₁."""
+        rows, estimator, reach = self.rows, self.fit.estimator, self.fit.reach
+        values = {
+            "start": self.value.value,
+            "next": self.value.value,
+            "baseline": self.baseline.value if baseline is None else baseline,
+            "log_ratio": log_ratio,
+            "w": w,
+        }
+        x = {name: value.detach().requires_grad_(self.slopes) for name, value in values.items()}
+        # Beyond its reach the next value counts as part of the reward, and so is held fixed.
+        next_values = following(torch.lerp(self.value.value, x["next"], reach))
+        residuals = scores.residual(rows.rewards, rows.discounts, next_values, x["baseline"])
+        weights = self._weights(x["log_ratio"], x["w"]) if estimator.weights != "none" else torch.zeros_like(w)
+        return Scored(scores.score(self.starts, x["start"], weights, residuals), weights.detach(), residuals.detach(), x)
+
+    def _weights(self, log_ratio: Tensor, w: Tensor) -> Tensor:
+        rows, estimator = self.rows, self.fit.estimator
+        if estimator.weights == "marginal":
+            weights, discount = w * scores.ratio(log_ratio) * rows.usable, torch.ones_like(w)
+            if estimator.normalize:
+                weights = weights * (w * rows.usable).sum() / weights.sum().clamp(min=1e-100)
+        else:
+            log_weights = scores.cumulative(log_ratio, rows.episodes)
+            discount = self.fit.study.estimand.gamma ** rows.steps.double() * rows.usable
+            if estimator.normalize:
+                ended = rows.usable & (rows.discounts == 0)
+                weights = scores.normalize_by_step(log_weights, rows.steps, rows.usable, ended)
+            else:
+                weights = scores.ratio(log_weights)
+        return discount * (weights if estimator.clip is None else weights.clamp(max=estimator.clip))

@@ -1,0 +1,155 @@
+"""A one-step model of the logs, whose roll-outs give fitted-Q iteration multi-step targets.
+
+One-step targets multiply q's error in the action by the horizon. Roll-outs take the policy's own actions, so
+they do not. The model does not depend on the policy, and is fitted once.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..data.transitions import following
+from .protocol import Pool, Target
+from .stack import ALL, Stack, fast_dtype, supervise
+
+_LOWEST_LOG_VARIANCE = -12.0
+_END_PRIOR = -5.0  # most steps do not end their episode
+_MARGIN = 0.2  # roll-outs stay within the logged range of each observation, widened by this share
+
+
+@dataclass(frozen=True)
+class Path:
+    """Roll-outs of T steps from n states, for each of K folds."""
+
+    observations: Tensor  # [T + 1, K, n, S]
+    actions: Tensor  # [T + 1, K, n, A]
+    steps: Tensor  # [T + 1, K, n]
+    rewards: Tensor  # [T, K, n]
+    discounts: Tensor  # [T, K, n]: γ times the chance that the episode goes on
+
+    def jumps(self) -> tuple[Tensor, Tensor]:
+        """From each step to the path's end: the discounted rewards, and the discount on what follows. [T, K, n]."""
+        returns, discounts = self.rewards.clone(), self.discounts.clone()
+        for t in reversed(range(len(returns) - 1)):
+            returns[t] += discounts[t] * returns[t + 1]
+            discounts[t] *= discounts[t + 1]
+        return returns, discounts
+
+    def visits(self) -> Tensor:
+        """The discounted chance of reaching each step, [T, K, n]."""
+        return torch.cat([torch.ones_like(self.discounts[:1]), self.discounts[:-1]]).cumprod(0)
+
+
+class Dynamics(nn.Module):
+    """For each fold: Gaussians for the change of state and the reward, and the chance that the episode ends."""
+
+    center: Tensor
+    scale: Tensor
+    limits: Tensor
+    ends: Tensor
+
+    def __init__(self, pool: Pool, width: int) -> None:
+        super().__init__()
+        self.pool, rows = pool, pool.rows
+        inputs, members = pool.inputs(rows.observations, rows.actions, rows.steps), pool.members()
+        outputs, known, ended, _ = self._labels()
+        self.network = Stack(
+            [inputs[m] for m in members], [width] * 3 + [2 * outputs.shape[1] + 1], pool.generator("dynamics")
+        )
+        counts = [known[m].sum(0).clamp(min=1) for m in members]
+        center = [(outputs * known)[m].sum(0) / n for m, n in zip(members, counts, strict=True)]
+        squares = [((outputs - c) ** 2 * known)[m].sum(0) / n for m, n, c in zip(members, counts, center, strict=True)]
+        self.register_buffer("center", torch.stack(center)[:, None])
+        self.register_buffer("scale", torch.stack(squares).sqrt()[:, None])  # zero for what never changes
+        seen = torch.cat([rows.observations, rows.rewards[:, None]], -1)
+        low, high = (torch.stack([x(seen[m], 0, True) for m in members]) for x in (torch.amin, torch.amax))
+        margin = _MARGIN * (high - low)
+        margin[..., -1] = 0
+        self.register_buffer("limits", torch.stack([low - margin, high + margin], 1))
+        self.register_buffer("ends", torch.stack([ended[m].amax(0, True)[None] for m in members])[..., 0])
+
+    def _labels(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """(change, reward) and which entries were logged; whether the episode ended, and whether it could go on."""
+        rows = self.pool.rows
+        moved = rows.discounts > 0
+        outputs = torch.cat([following(rows.observations) - rows.observations, rows.rewards[:, None]], -1)
+        known = torch.cat([moved[:, None].expand_as(rows.observations), torch.ones_like(moved[:, None])], -1)
+        free = rows.steps + 1 < (self.pool.estimand.horizon or torch.inf)
+        return outputs, known.to(outputs), (free & ~moved).to(outputs), free.to(outputs)
+
+    def _outputs(self, inputs: Tensor, members: Any, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        outputs = self.network(inputs, members, dtype)
+        mean, raw = outputs[..., :-1].chunk(2, -1)
+        log_variance = _LOWEST_LOG_VARIANCE + nn.functional.softplus(raw - _LOWEST_LOG_VARIANCE)
+        return mean, log_variance, outputs[..., -1] + _END_PRIOR
+
+    def fit(self, steps: int, batch_size: int, rate: float) -> None:
+        pool, rows = self.pool, self.pool.rows
+        inputs, dtype = pool.inputs(rows.observations, rows.actions, rows.steps), fast_dtype(rows.observations)
+        outputs, known, ended, free = self._labels()
+        scale = self.scale.where(self.scale > 0, 1)
+
+        def terms(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            mean, log_variance, logit = self._outputs(inputs[batch], ALL, dtype)
+            errors = (mean - (outputs[batch] - self.center) / scale) ** 2
+            ending = nn.functional.binary_cross_entropy_with_logits(logit, ended[batch], free[batch], reduction="none")
+            return errors, log_variance, ending.mean(1)
+
+        def loss(batch: Tensor) -> Tensor:
+            # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
+            errors, log_variance, ending = terms(batch)
+            weights = (log_variance.detach() / 2).exp() * known[batch]
+            likelihood = (weights * (errors * (-log_variance).exp() + log_variance)).sum((1, 2)) / weights.sum((1, 2))
+            return likelihood / 10 + ending
+
+        def criterion(batch: Tensor) -> Tensor:
+            errors, log_variance, ending = terms(batch)
+            surprise = (errors * (-log_variance).exp()).clamp(max=25) + log_variance
+            return (surprise * known[batch]).sum(-1).mean(1) / 2 + ending
+
+        supervise(
+            self.network,
+            loss,
+            pool.members(),
+            steps=steps,
+            batch_size=batch_size,
+            rate=rate,
+            generator=pool.generator("dynamics fit"),
+            workers=pool.workers,
+            criterion=criterion,
+        )
+        self.network.check("dynamics")
+
+    def step(
+        self, observations: Tensor, actions: Tensor, steps: Tensor, noise: Tensor, members: Any = ALL
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The successor for the given standard `noise`, the expected reward, and the discount on what follows."""
+        estimand = self.pool.estimand
+        mean, log_variance, logit = self._outputs(self.pool.inputs(observations, actions, steps), members)
+        mean = self.center[members] + self.scale[members] * mean
+        deviation = (self.scale[members] * (log_variance.clamp(max=2) / 2).exp())[..., :-1]
+        low, high = self.limits[members].unbind(-3)
+        successors = (observations + mean[..., :-1] + deviation * noise).clamp(low[..., :-1], high[..., :-1])
+        goes_on = (1 - self.ends[members] * logit.sigmoid()) * (steps + 1 < (estimand.horizon or torch.inf))
+        return successors, mean[..., -1].clamp(low[..., -1], high[..., -1]), estimand.gamma * goes_on
+
+    def roll(self, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator) -> Path:
+        """Follow the target from observations [K, n, S] at steps [K, n]."""
+        last = (self.pool.estimand.horizon or 2**62) - 1
+
+        def act(observations: Tensor, steps: Tensor) -> Tensor:
+            actions = target.actions(observations.flatten(0, 1), steps.flatten()).unflatten(0, steps.shape)
+            return target.kernel.sample(actions, target.smoothing, generator)
+
+        visited, outcomes = [(observations, act(observations, steps), steps)], []
+        for _ in range(length):
+            noise = torch.randn(observations.shape, generator=generator).to(observations)
+            observations, reward, discount = self.step(*visited[-1], noise)
+            steps = (steps + 1).clamp(max=last)
+            visited.append((observations, act(observations, steps), steps))
+            outcomes.append((reward, discount))
+        return Path(*map(torch.stack, zip(*visited, strict=True)), *map(torch.stack, zip(*outcomes, strict=True)))

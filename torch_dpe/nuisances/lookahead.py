@@ -1,0 +1,47 @@
+"""The model's own q, for the default value estimate.
+
+The Q network only approximates the model's q, and the score would multiply that error by the horizon. So v(s₁)
+comes from whole roll-outs, and q(s, a) from one model step. δ then measures the model's error and nothing else.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .dynamics import Dynamics
+from .protocol import Target
+from .q_network import FoldQ, QNetwork
+
+_STEP_BUDGET = 100_000  # model steps for each fold
+_TAIL = 0.03  # the discount at which a roll-out hands over to the Q network
+
+
+class Lookahead:
+    def __init__(self, dynamics: Dynamics, q: QNetwork, target: Target) -> None:
+        self.dynamics, self.q, self.target = dynamics, q, target
+        pool, gamma = dynamics.pool, target.estimand.gamma
+        rows, generator = pool.rows, pool.generator("lookahead")
+        length = min(target.estimand.horizon or 2000, math.ceil(math.log(_TAIL, gamma)) if gamma < 1 else 2000)
+        # Every start in turn: drawing them at random would add noise.
+        count = min(max(128, _STEP_BUDGET // length), 4096)
+        starts = torch.stack([m[torch.arange(count) % len(m)] for m in pool.members(rows.first)])
+        self.path = path = dynamics.roll(target, rows.observations[starts], rows.steps[starts], length, generator)
+        first, last = (q(pool.inputs(path.observations[t], path.actions[t], path.steps[t])) for t in (0, -1))
+        returns, carried = path.jumps()
+        gaps = (returns[0] + carried[0] * q.attainable(last, path.steps[-1]) - first).double()
+        self.offsets = gaps.mean(1)  # [K], to add to the network's v(s₁)
+        self.error = float((gaps.var(1).mean() / gaps.numel()).sqrt())
+
+    def backup(self, k: int, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
+        """r̂ + γ v(ŝ′). The noise is one standard deviation each way, which is exact for a separable quadratic v."""
+        pool, total = self.dynamics.pool, torch.zeros_like(steps, dtype=observations.dtype)
+        # Signs from the row's own digits: the same whichever chunk or worker the row falls to.
+        signs = 1 - 2 * (torch.frexp(observations + actions.sum(-1, keepdim=True)).mantissa * 2**20).floor().remainder(2)
+        after = (steps + 1).clamp(max=(pool.estimand.horizon or 2**62) - 1)
+        for noise in (signs, -signs):
+            successors, rewards, discounts = self.dynamics.step(observations, actions, steps, noise, k)
+            total += rewards + discounts * FoldQ(self.q, k)(successors, self.target.actions(successors, after), after)
+        return total / 2

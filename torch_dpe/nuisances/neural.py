@@ -1,0 +1,114 @@
+"""The default nuisances: their settings, and the networks for all folds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from .behavior import BehaviorModel
+from .dynamics import Dynamics
+from .lookahead import Lookahead
+from .protocol import Basis, Pool, Target
+from .q_network import FoldQ, QNetwork
+from .ratio_network import RatioNetwork
+from .stack import draw
+
+_PATH_LENGTH = 32
+_IMAGINED_REUSE = 4  # about how often each imagined step is trained on
+
+
+@dataclass(frozen=True, kw_only=True)
+class Neural:
+    """Settings of the networks. Sizes and step counts left as None follow the amount of data."""
+
+    width: int | None = None
+    steps: int | None = None  # of the first fitted-Q iteration
+    refit_steps: int = 100  # of each warm-started one
+    ratio_steps: int = 100
+    model: bool = True  # whether fitted-Q iteration also takes targets from a one-step model's roll-outs
+    model_steps: int | None = None
+    behavior_steps: int | None = None
+    batch_size: int = 512
+    learning_rate: float = 5e-3
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self) if field.name != "model"):
+            if (value := getattr(self, name)) is not None and not (value >= 0 if "steps" in name else value > 0):
+                raise InputError(f"The nuisances' {name} is {value}. Give a positive number.")
+
+
+def _between(low: int, value: float, high: int) -> int:
+    return int(min(max(low, value), high))
+
+
+class Networks(nn.Module):
+    """Every network that a study may need. Each is trained when first asked for, unless it was loaded."""
+
+    def __init__(self, pool: Pool, settings: Neural) -> None:
+        super().__init__()
+        self.pool, self.settings = pool, settings
+        estimand, rows = pool.estimand, int(pool.rows.usable.sum())
+        self.rows = rows
+        self.width = settings.width or (128 if rows > 25_000 else 64)
+        self.batch_size = min(settings.batch_size, _between(64, rows / 64, settings.batch_size))
+        self.sequential = bool(pool.rows.discounts.any())
+        self.span = float(estimand.remaining(torch.zeros(()))) if self.sequential else 1.0  # the effective horizon
+        self.behavior = BehaviorModel(pool, self.width)
+        self.dynamics = Dynamics(pool, self.width) if settings.model and self.sequential else None
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the policy."""
+        cells = _between(4, self.rows / 36 / min(self.pool.estimand.horizon or 1, 32), 64)
+        self.q, self.ratio = QNetwork(self.pool, self.width), RatioNetwork(self.pool, cells, 64)
+
+    def _steps(self, given: int | None, epochs: float, least: int, most: int) -> int:
+        return _between(least, epochs * self.rows / self.batch_size, most) if given is None else given
+
+    def fitted_behavior(self) -> BehaviorModel:
+        if not self.behavior.network.trained:
+            steps = self._steps(self.settings.behavior_steps, 8, 300, 800)
+            self.behavior.fit(steps, self.batch_size, self.settings.learning_rate)
+        return self.behavior
+
+    def fit_q(self, pool: Pool, target: Target, actions: Tensor) -> tuple[list[FoldQ], Tensor]:
+        """Each fold's q, and its drift near the end of the fit."""
+        settings, generator, path = self.settings, pool.generator("q fit", int(self.q.network.updates)), None
+        if self.q.network.trained:
+            steps = settings.refit_steps
+        elif self.dynamics is None and self.sequential:
+            steps = self._steps(settings.steps, 20, _between(600, 40 * self.span, 20_000), 20_000)
+        else:
+            steps = self._steps(settings.steps, 8, _between(400, 4 * self.span, 4000), max(800, int(4 * self.span)))
+        if self.dynamics is not None:
+            if not self.dynamics.network.trained:
+                self.dynamics.fit(self._steps(settings.model_steps, 16, 400, 3000), self.batch_size, settings.learning_rate)
+            length = min(_PATH_LENGTH, math.ceil(2 * self.span), pool.estimand.horizon or _PATH_LENGTH)
+            starts = draw(pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator)
+            path = self.dynamics.roll(target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator)
+        drift = self.q.fit(
+            pool, target, actions, path, steps=steps, batch_size=self.batch_size, rate=settings.learning_rate, generator=generator
+        )
+        return [FoldQ(self.q, k) for k in range(pool.folds)], drift
+
+    def fit_w(self, pool: Pool, ratios: list[Tensor], starts: Tensor, reach: float) -> list[Basis]:
+        settings, network = self.settings, self.ratio.network
+        if self.sequential and reach > 0:  # otherwise w is 1 on any trunk
+            self.ratio.fit(
+                pool,
+                ratios,
+                starts,
+                reach,
+                steps=min(settings.ratio_steps, settings.refit_steps // 5) if network.trained else settings.ratio_steps,
+                batch_size=self.batch_size,
+                rate=settings.learning_rate,
+                generator=pool.generator("ratio fit", int(network.updates)),
+            )
+        return [self.ratio.basis(k) for k in range(pool.folds)]
+
+    def lookahead(self, target: Target) -> Lookahead | None:
+        return None if self.dynamics is None else Lookahead(self.dynamics, self.q, target)

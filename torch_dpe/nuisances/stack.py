@@ -1,0 +1,159 @@
+"""One small network for each fold, trained as a single batched network."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.adam import adam
+
+from ..errors import DivergenceError
+from ..workers import Workers
+
+ALL = slice(None)
+_VALIDATION_ROWS = 2048
+_CHECKS = 12  # looks at the validation loss in one supervised fit
+
+
+def spread(x: Tensor) -> Tensor:
+    """Each column's standard deviation; for a constant column, its size or 1."""
+    size = x.abs().amax(0)
+    deviation = x.std(0, correction=0)
+    return torch.where(deviation > 1e-6 * size, deviation, size.where(size > 0, 1))
+
+
+def fast_dtype(like: Tensor) -> torch.dtype:
+    """bfloat16 where the processor multiplies it natively; the data's own type otherwise."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return torch.bfloat16 if like.dtype == torch.float32 and like.is_cpu and native() else like.dtype
+
+
+def draw(members: Sequence[Tensor], count: int, generator: torch.Generator) -> Tensor:
+    """[K, count] rows, drawn with replacement from each member's own."""
+    uniform = torch.rand(len(members), count, generator=generator, dtype=torch.float64)
+    return torch.stack([rows[(u * len(rows)).long()] for rows, u in zip(members, uniform, strict=True)])
+
+
+def schedule(step: int, steps: int) -> float:
+    """The learning rate's factor: a short rise, a plateau, and a fall to zero over the second half."""
+    return min(1.0, (step + 1) / 20, 2 * (1 - step / steps))
+
+
+class Stack(nn.Module):
+    """K multilayer perceptrons that share nothing, each with its own input scaling and Adam state."""
+
+    center: Tensor
+    scale: Tensor
+    moments: Tensor
+    updates: Tensor
+
+    def __init__(
+        self,
+        inputs: Sequence[Tensor],
+        sizes: Sequence[int],
+        generator: torch.Generator,
+        activation: Callable[[Tensor], Tensor] = torch.relu_,
+    ) -> None:
+        """`inputs` holds each member's training inputs, and `sizes` the layers' widths. The last starts at zero."""
+        super().__init__()
+        self.activation, sizes = activation, [inputs[0].shape[1], *sizes]
+        self.register_buffer("center", torch.stack([x.mean(0, keepdim=True) for x in inputs]))
+        self.register_buffer("scale", torch.stack([spread(x)[None] for x in inputs]))
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for layer, (wide, narrow) in enumerate(itertools.pairwise(sizes), 2):
+            gain = 0.0 if layer == len(sizes) else 1.0
+            self.weights.append(gain * torch.randn(len(inputs), wide, narrow, generator=generator) / wide**0.5)
+            self.biases.append(gain * (torch.rand(len(inputs), 1, narrow, generator=generator) - 0.5))
+        self.register_buffer("moments", torch.zeros(2, sum(p.numel() for p in self.parameters())))
+        self.register_buffer("updates", torch.zeros((), dtype=torch.int64))
+        self.to(inputs[0].device, inputs[0].dtype)
+        self.requires_grad_(False)  # so that a user's backward pass never reaches them
+        self.layers = list(zip(self.weights, self.biases, strict=True))
+
+    @property
+    def trained(self) -> bool:
+        return bool(self.updates > 0)
+
+    def standardize(self, x: Tensor, members: Any = ALL) -> Tensor:
+        return (x - self.center[members]) / self.scale[members]
+
+    def trunk(self, x: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
+        """The last hidden layer, for x [K, n, ·], or x [n, ·] of one member."""
+        x = self.standardize(x, members).to(dtype or x.dtype)
+        multiply = torch.baddbmm if x.dim() == 3 else torch.addmm
+        for weight, bias in self.layers[:-1]:
+            if members is not ALL:
+                weight, bias = weight[members], bias[members]
+            x = self.activation(multiply(bias.to(x.dtype), x, weight.to(x.dtype)))
+        return x
+
+    def forward(self, x: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
+        weight, bias = self.layers[-1]
+        hidden = self.trunk(x, members, dtype)
+        return (hidden @ weight[members].to(hidden.dtype)).to(x.dtype) + bias[members]
+
+    def descend(self, loss: Callable[[], Tensor], rate: float, decay: float, workers: Workers) -> None:
+        """One AdamW step on the members' losses [K]. Its state is in buffers, so `state_dict` holds all there is."""
+        parameters: list[Tensor] = [p.requires_grad_() for layer in self.layers for p in layer]
+        with torch.enable_grad():
+            gradients = workers.sum(*torch.autograd.grad(loss().sum() / workers.size, parameters))
+        for parameter in parameters:
+            parameter.requires_grad_(False)
+        sizes = [p.numel() for p in parameters]
+        first, second = ([m.view_as(p) for m, p in zip(x.split(sizes), parameters, strict=True)] for x in self.moments)
+        adam(
+            parameters,
+            [g.contiguous() for g in gradients],
+            first,
+            second,
+            [],
+            list(self.updates.float().repeat(len(parameters))),
+            fused=True,
+            decoupled_weight_decay=True,
+            amsgrad=False,
+            beta1=0.9,
+            beta2=0.99,
+            lr=rate,
+            weight_decay=decay,
+            eps=1e-8,
+            maximize=False,
+        )
+        self.updates += 1
+
+    def check(self, name: str) -> None:
+        if not all(p.isfinite().all() for p in self.parameters()):
+            raise DivergenceError(f"The {name} network diverged. Lower the nuisances' learning_rate.")
+
+
+def supervise(
+    stack: Stack,
+    loss: Callable[[Tensor], Tensor],
+    members: Sequence[Tensor],
+    *,
+    steps: int,
+    batch_size: int,
+    rate: float,
+    generator: torch.Generator,
+    workers: Workers,
+    criterion: Callable[[Tensor], Tensor] | None = None,
+) -> None:
+    """Minimise `loss` (rows [K, n] to [K]), and keep each member's best weights on rows that it set aside."""
+    shuffled = [rows[torch.rand(len(rows), generator=generator).argsort()] for rows in members]
+    aside = max(1, min(min(map(len, members)) // 8, _VALIDATION_ROWS))
+    validation = torch.stack([rows[:aside] for rows in shuffled])
+    training = [rows[aside:] if len(rows) > aside else rows for rows in shuffled]
+    best, lowest = [p.clone() for p in stack.parameters()], stack.center.new_full((len(members),), torch.inf)
+    for step in range(steps):
+        rows = workers.share(draw(training, batch_size, generator))
+        stack.descend(partial(loss, rows), rate * schedule(step, steps), 0.01, workers)
+        if (steps - 1 - step) % max(1, steps // _CHECKS) == 0:
+            current = (criterion or loss)(validation)
+            better, lowest = current < lowest, current.fmin(lowest)
+            for kept, parameter in zip(best, stack.parameters(), strict=True):
+                kept[better] = parameter[better]
+    for kept, parameter in zip(best, stack.parameters(), strict=True):
+        parameter.copy_(kept.where(lowest.isfinite()[:, None, None], parameter))

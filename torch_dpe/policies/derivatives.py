@@ -1,0 +1,70 @@
+"""Products with the Jacobian of a policy's clipped actions in its parameters, which is never stored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .wrapping import CHUNK, Policy
+
+
+def _trainable(policy: Policy) -> list[Tensor]:
+    if not (parameters := [p for p in policy.parameters() if p.requires_grad]):
+        raise InputError(
+            "The policy has no parameters that require a gradient. Pass an nn.Module with trainable parameters."
+        )
+    return list(parameters)
+
+
+def size(policy: Policy) -> int:
+    _trainable(policy)
+    return sum(p.numel() for p in policy.parameters())
+
+
+def _flat_gradient(policy: Policy, actions: Tensor, coefficients: Tensor, graph: bool = False) -> Tensor:
+    """Σ coefficients · ∇τ in the order of `parameters()`, with zeros for frozen and unused ones."""
+    if not actions.requires_grad:
+        raise InputError(
+            "The policy's actions do not depend on its parameters. Remove any detach() or no_grad() from its forward."
+        )
+    gradients = iter(
+        torch.autograd.grad(
+            actions, _trainable(policy), coefficients, retain_graph=True, create_graph=graph, materialize_grads=True
+        )
+    )
+    return torch.cat([(next(gradients) if p.requires_grad else torch.zeros_like(p)).flatten() for p in policy.parameters()])
+
+
+@torch.enable_grad()
+def pull(
+    policy: Policy, clip: Callable[[Tensor], Tensor], observations: Tensor, steps: Tensor, coefficients: Tensor
+) -> Tensor:
+    """Σ_i coefficients_i · ∇τ(s_i): coefficients [N, A, C] to gradients [C, P], in float64."""
+    total = coefficients.new_zeros(coefficients.shape[-1], size(policy))
+    for start in range(0, len(steps), CHUNK):
+        rows = slice(start, start + CHUNK)
+        actions = clip(policy(observations[rows], steps[rows]))
+        total += torch.stack([_flat_gradient(policy, actions, c.to(actions)) for c in coefficients[rows].unbind(-1)]).to(total)
+    return total
+
+
+@torch.enable_grad()
+def push(
+    policy: Policy, clip: Callable[[Tensor], Tensor], observations: Tensor, steps: Tensor, directions: Tensor
+) -> Tensor:
+    """∇τ(s_i) · directions: directions [P, D] to tangents [N, A, D].
+
+    The pull is linear in its coefficients, so differentiating it gives the push, for any module.
+    """
+    tangents = directions.new_zeros(len(steps), policy.action_size, directions.shape[1])
+    for start in range(0, len(steps), CHUNK):
+        rows = slice(start, start + CHUNK)
+        actions = clip(policy(observations[rows], steps[rows]))
+        probe = torch.zeros_like(actions, requires_grad=True)
+        if (pulled := _flat_gradient(policy, actions, probe, graph=True)).requires_grad:
+            for d, direction in enumerate(directions.to(pulled).T):
+                tangents[rows, :, d] = torch.autograd.grad(pulled, probe, direction, retain_graph=True)[0]
+    return tangents

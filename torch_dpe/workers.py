@@ -1,0 +1,42 @@
+"""The processes that share a job. Alone, every method is the identity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .errors import InputError
+
+
+@dataclass
+class Workers:
+    rank: int = 0
+    size: int = 1
+    calls: int = 0  # all-reduces so far
+    traffic: int = 0  # bytes handed to them
+
+    @staticmethod
+    def of(distributed: bool) -> Workers:
+        if not distributed:
+            return Workers()
+        if not (dist.is_available() and dist.is_initialized()):
+            raise InputError("distributed=True needs a process group. Call torch.distributed.init_process_group first.")
+        return Workers(dist.get_rank(), dist.get_world_size())
+
+    def sum(self, *tensors: Tensor) -> list[Tensor]:
+        """Each tensor summed over the workers, in one all-reduce."""
+        if self.size == 1:
+            return list(tensors)
+        flat = torch.cat([tensor.flatten() for tensor in tensors])
+        dist.all_reduce(flat)
+        self.calls += 1
+        self.traffic += flat.nbytes
+        parts = flat.split([tensor.numel() for tensor in tensors])
+        return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+
+    def share(self, draws: Tensor) -> Tensor:
+        """This worker's part, along the last axis, of rows that every worker drew alike."""
+        return draws[..., self.rank :: self.size]
