@@ -48,7 +48,10 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags, but not the data's path."""
     # Otherwise argparse takes bounds such as -1e3, -inf and -1,-2 for flags.
     parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
-    group = parser.add_argument_group("reading the data", "A COLUMN is a table's column, or a key in a file of arrays.")
+    group = parser.add_argument_group(
+        "reading the data",
+        "A COLUMN is a table's column, or a key in a file of arrays. Messages write --time-limit as time_limit=.",
+    )
     for name, settings in _OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **settings)
 

@@ -43,7 +43,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     log_probs = summary["log_probs"]
     facts = {
         "Source": summary["source"],
-        "Transitions": f"{summary['transitions']:,} ({summary['dropped_rows']:,} rows dropped)",
+        "Transitions": f"{summary['transitions']:,} (dropped {summary['dropped_rows']:,})",
         "Episodes": f"{summary['episodes']:,} (real endings {summary['endings']:,}, time limits "
         f"{summary['time_limits']:,}, final observations logged {summary['final_observations']:,})",
         "Lengths": _spread(summary["lengths"]),

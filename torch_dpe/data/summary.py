@@ -10,7 +10,6 @@ from torch import Tensor
 from .building import jumps
 from .dataset import Dataset
 from .log import counted
-from .memory import chunks
 
 FEW_EPISODES = 20
 FEW_VALUES = 5  # distinct values of an action, at or below which it looks discrete
@@ -52,7 +51,7 @@ def _spread(values: Tensor) -> dict[str, Any]:
 
 def _columns(matrix: Tensor, names: list[str] | None, stem: str) -> list[dict[str, Any]]:
     low, high = matrix.amin(0).tolist(), matrix.amax(0).tolist()
-    mean = (torch.stack([matrix[rows].double().sum(0) for rows in chunks(matrix)]).sum(0) / len(matrix)).tolist()
+    mean = matrix.numpy(force=True).mean(0, dtype="float64").tolist()  # torch would first copy it all as float64
     names = names or [f"{stem}[{index}]" for index in range(matrix.shape[1])]
     return [{"name": name, "min": low[at], "mean": mean[at], "max": high[at]} for at, name in enumerate(names)]
 

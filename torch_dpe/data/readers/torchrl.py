@@ -59,6 +59,8 @@ def read_torchrl(batch: Any, /, *, observations: Any = None, actions: Any = "act
     if key := log_probs or next((key for key in LOG_PROBS if key in entries), None):
         densities = get(key)[rows]
         log.log_probs = densities.sum(tuple(range(1, densities.ndim)))  # some distributions give one a dimension
+    if left_out := [key for key in _observation_keys(entries) if key not in keys]:
+        log.notes.append(f"The observations leave out {', '.join(left_out)}. To use them, give observations=.")
     log.dropped(batch.numel() - len(rows), "padding")
     return log
 

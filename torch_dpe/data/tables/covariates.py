@@ -16,7 +16,7 @@ from .table import Table, fold, listed
 
 Plan = list[dict[str, Any]]
 
-QUANTITY = r"[-+<>=~≤≥$€£¥( ]*[.,]?[0-9].*"  # 5 kg, <0.1, $3, 12%, 2024-01-31
+QUANTITY = r"(?:array|tensor)?[-+<>=~≤≥$€£¥(\[ ]*[.,]?[0-9]"  # 5 kg, <0.1, $3, 12%, 2024-01-31, [0.1, 0.2]
 
 
 def outline(table: Table, column: pd.Series, declared: bool) -> dict[str, Any]:
@@ -26,11 +26,11 @@ def outline(table: Table, column: pd.Series, declared: bool) -> dict[str, Any]:
     present = ~cells.absent(column, cells.NO_NUMBER)
     if not present.any() or cells.is_number(column).any():
         return {"name": column.name}
-    quantities = cells.text(column).str.fullmatch(QUANTITY).astype(bool)
+    quantities = cells.text(column).str.match(QUANTITY).astype(bool)
     if 2 * quantities.sum() > present.sum():
         raise InputError(
-            f"{table.cell(column, quantities)}, which looks like an amount or a date but is not a plain number. "
-            f"Convert the column to numbers, or if it holds categories give categorical=[{column.name!r}]."
+            f"{table.cell(column, quantities)}, which looks like an amount, a date or a vector. "
+            f"Convert it to plain numbers, one a cell, or if it holds categories give categorical=[{column.name!r}]."
         )
     return {"name": column.name, "levels": [], "exact": False}
 
@@ -60,6 +60,12 @@ def complete(table: Table, entry: dict[str, Any], column: pd.Series) -> dict[str
         raise InputError(
             f"Column {column.name!r} has {len(spellings):,} categories, past the limit of {limits.LEVELS:,}. "
             "Group them, or leave the column out if it holds ids or free text."
+        )
+    if not entry["exact"] and len(spellings) > max(20, len(column) / 2):
+        raise InputError(
+            f"Column {column.name!r} has {len(spellings):,} different texts in {len(column):,} rows, such as "
+            f"{column.dropna().iloc[0][:60]!r}. Leave it out if they are ids or remarks, convert them if they are "
+            f"amounts, or give categorical=[{column.name!r}]."
         )
     levels = sorted((group[0] for group in spellings.values()), key=cells.natural)
     table.notes.append(f"Column {column.name!r} is categorical, with one column for each of {listed(levels)}.")

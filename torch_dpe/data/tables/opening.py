@@ -33,7 +33,7 @@ def open_table(source: Any, wanted: Sequence[str], encoding: str | None) -> Tabl
 
 
 def drop_filler(table: Table) -> int:
-    """Remove empty rows, and the repeated headers of files that were joined. Returns how many of the latter."""
+    """Remove empty rows, and the repeated headers of files that were joined. Returns how many."""
     empty = repeated = np.arange(len(table.frame))
     for at, name in enumerate(table.frame.columns):
         column = table.frame.iloc[:, at]
@@ -42,7 +42,7 @@ def drop_filler(table: Table) -> int:
         repeated = repeated[np.broadcast_to(np.asarray(same, bool), repeated.shape)]
     if len(filler := np.union1d(empty, repeated)):
         table.frame = table.frame.drop(table.frame.index[filler])
-    return len(repeated)
+    return len(filler)
 
 
 def refuse_total_label(table: Table) -> None:
@@ -52,7 +52,8 @@ def refuse_total_label(table: Table) -> None:
         last = cells.text(column.iloc[-1:]).str.lower()
         if last.str.fullmatch(TOTAL).all() and (where := cells.text(column).str.lower() == last.iloc[0]).sum() == 1:
             raise InputError(
-                f"{table.cell(column, where.astype(bool))}, so that {table.unit} seems to sum up the others. Delete it."
+                f"{table.cell(column, where.astype(bool))}, so that {table.unit} seems to sum up the others. "
+                "Delete it, or move it up if it is real data."
             )
 
 

@@ -54,7 +54,7 @@ def read_table(
         time=time,
     )
     table = open_table(source, [name for names in roles.values() for name in names], encoding)
-    repeated_headers = _prepare(table, roles)
+    filler = _prepare(table, roles)
     raw = {role: [table.column(name) for name in names] for role, names in roles.items()}
 
     plan = like["observation_columns"] if like else _outline(table, raw["observations"], _as_list(categorical))
@@ -94,7 +94,7 @@ def read_table(
             "observation_columns": plan,
         },
     )
-    log.dropped(repeated_headers, "the header again")
+    log.dropped(filler, "empty, or the header again")
     log.dropped((~keep).sum(), "their episodes have missing values")
     return log
 
@@ -139,7 +139,7 @@ def _roles(**given: Names) -> dict[str, list[str]]:
 
 
 def _prepare(table: Table, roles: dict[str, list[str]]) -> int:
-    """Refuse a table that cannot be read with these roles. Returns how many repeated headers it had."""
+    """Refuse a table that cannot be read with these roles. Returns how many rows of filler it had."""
     if lacking := [f"{role}=" for role in ("observations", "actions", "rewards") if not roles[role]]:
         raise InputError(
             f"Say which of the table's columns to use, with {', '.join(lacking)} (and episode= and time= if an "
@@ -147,11 +147,11 @@ def _prepare(table: Table, roles: dict[str, list[str]]) -> int:
         )
     for name in (name for names in roles.values() for name in names):
         table.column(name)
-    repeated_headers = drop_filler(table)
+    filler = drop_filler(table)
     if table.frame.empty:
         raise InputError("The table has a header but no rows. Export it again with its data.")
     refuse_total_label(table)
-    return repeated_headers
+    return filler
 
 
 def _outline(table: Table, columns: list[pd.Series], categorical: list[str]) -> covariates.Plan:

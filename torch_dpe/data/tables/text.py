@@ -22,7 +22,7 @@ from .table import Table, fold
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN = 100  # records from the top
-BLOCK = 500_000  # cells held as Python strings at a time
+BLOCK = 100_000  # cells held as Python strings at a time
 
 
 def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
