@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -40,3 +43,16 @@ class Workers:
     def share(self, draws: Tensor) -> Tensor:
         """This worker's part, along the last axis, of rows that every worker drew alike."""
         return draws[..., self.rank :: self.size]
+
+
+@contextmanager
+def launched() -> Iterator[Workers]:
+    """Join the process group that torchrun set up, if it did."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or dist.is_initialized():
+        yield Workers.of(dist.is_available() and dist.is_initialized())
+        return
+    dist.init_process_group(None if torch.cuda.is_available() else "gloo")
+    try:
+        yield Workers.of(True)
+    finally:
+        dist.destroy_process_group()

@@ -59,7 +59,7 @@ class Study:
         order = torch.randperm(data.num_episodes, generator=seeded(options.seed, "folds"))
         self.fold = torch.empty_like(order).index_copy(0, order, torch.arange(len(order)) % options.folds)
         self.parts = self._cut(order)
-        rows = self._rows(self.parts[0])
+        rows = self.rows(self.parts[0])
         self.support = find_support(rows.actions[rows.usable], data.action_bounds)
         self.first_pool = self.pool = self._pool(rows)
         if min(map(len, self.pool.members())) == 0:
@@ -76,7 +76,7 @@ class Study:
         group[: 2 * self.options.folds] = 0
         return order.split(group.unique_consecutive(return_counts=True)[1].tolist())
 
-    def _rows(self, episodes: Tensor) -> Transitions:
+    def rows(self, episodes: Tensor) -> Transitions:
         return Transitions.of(self.data, episodes, self.estimand, self.device)
 
     def _pool(self, rows: Transitions) -> Pool:
@@ -87,7 +87,7 @@ class Study:
         """Make another part the pool, so that a long training run sees all the data."""
         whole = [part for part in self.parts if len(part) >= min(len(self.parts[0]) // 2, 2 * self.options.folds)]
         if len(whole) > 1:
-            self.pool, self._log_densities = self._pool(self._rows(whole[turn % len(whole)])), {}
+            self.pool, self._log_densities = self._pool(self.rows(whole[turn % len(whole)])), {}
 
     def mine(self, episodes: Tensor) -> Tensor:
         """Which of these episodes fall to this worker."""
@@ -97,7 +97,7 @@ class Study:
         """This worker's share of the episodes that fold k holds out and the first pool lacks."""
         for part in self.parts[1:]:
             if len(episodes := part[(self.fold[part] == k) & self.mine(part)]):
-                yield self._rows(episodes)
+                yield self.rows(episodes)
 
     @cached_property
     def networks(self) -> Networks:
@@ -139,7 +139,9 @@ class Study:
         pool = self.first_pool
         held_out = [pool.rows[(pool.fold == k) & pool.rows.usable] for k in range(pool.folds)]
         log_probs = torch.cat([self.log_density(k, rows) for k, rows in enumerate(held_out)])
-        observations, actions = (torch.cat([getattr(x, name) for x in held_out]) for name in ("observations", "actions"))
+        observations, actions = (
+            torch.cat([getattr(x, name) for x in held_out]) for name in ("observations", "actions")
+        )
         return noise_scale(observations, actions, log_probs, self.support)
 
     def starts(self, rows: Transitions, reach: float) -> Tensor:

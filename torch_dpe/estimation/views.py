@@ -73,7 +73,9 @@ class View:
         return Local(value, value.new_zeros(()).expand(self.actions.shape))
 
     def _logged(self, function: Callable[..., Tensor]) -> Tensor:
-        return chunked(function, self.rows.observations, self.fit.study.support.clip(self.rows.actions), self.rows.steps)
+        return chunked(
+            function, self.rows.observations, self.fit.study.support.clip(self.rows.actions), self.rows.steps
+        )
 
     @cached_property
     def value(self) -> Local:
@@ -153,7 +155,9 @@ class View:
         next_values = following(torch.lerp(self.value.value, x["next"], reach))
         residuals = scores.residual(rows.rewards, rows.discounts, next_values, x["baseline"])
         weights = self._weights(x["log_ratio"], x["w"]) if estimator.weights != "none" else torch.zeros_like(w)
-        return Scored(scores.score(self.starts, x["start"], weights, residuals), weights.detach(), residuals.detach(), x)
+        return Scored(
+            scores.score(self.starts, x["start"], weights, residuals), weights.detach(), residuals.detach(), x
+        )
 
     def _weights(self, log_ratio: Tensor, w: Tensor) -> Tensor:
         rows, estimator = self.rows, self.fit.estimator

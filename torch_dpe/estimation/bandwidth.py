@@ -1,0 +1,116 @@
+"""Which bandwidths to try, and which of them to keep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..kernels import Kernel
+from ..nuisances.behavior import resolution
+from ..nuisances.lookahead import Lookahead
+from ..policies.wrapping import Policy
+from ..scores import Estimator
+from .study import Fit, Study
+from .sweeps import Sweep, sweep
+
+# Multiples of the logs' exploration noise, so that the choice does not depend on the actions' units.
+_LADDERS = {"auto": (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05), "bootstrap": (0.5, 0.25, 0.1, 0.05)}
+_LEAST_EFFECTIVE_ROWS = 30
+
+
+def effective_size(weights: Tensor) -> float:
+    """(Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / (weights**2).sum().clamp(min=1e-300))
+
+
+def standard_error(scores: Tensor) -> Tensor:
+    return scores.std(0) / len(scores) ** 0.5
+
+
+def given(study: Study) -> Kernel | None:
+    """The user's own bandwidth, if there is one."""
+    if isinstance(asked := study.options.bandwidth, str):
+        return None
+    actions = study.pool.rows.actions
+    try:
+        bandwidth = torch.as_tensor(asked, dtype=actions.dtype).to(actions.device).expand(actions.shape[1])
+    except (RuntimeError, TypeError, ValueError):
+        bandwidth = None
+    if bandwidth is None or not (bandwidth.isfinite() & (bandwidth > 0)).all():
+        raise InputError(
+            f"bandwidth is {asked!r}. Give 'auto', one positive number, or one for each of the "
+            f"{actions.shape[1]} action dimensions."
+        )
+    return study.kernel(bandwidth.clone())
+
+
+def candidates(study: Study, policy: Policy, estimator: Estimator) -> list[Kernel]:
+    """From wide to narrow. A given bandwidth comes with its half, which shows its bias."""
+    if (kernel := given(study)) is not None:
+        return [kernel] if estimator.weights == "none" else [kernel, study.kernel(kernel.bandwidth / 2)]
+    rows = study.pool.rows[study.pool.rows.usable]
+    floor, actions = resolution(rows.actions) / 2, study.support.clip(policy.act(rows.observations, rows.steps))
+    log_density = study.log_density(0)[study.pool.rows.usable]
+    kernels: list[Kernel] = []
+    for multiple in _LADDERS[study.options.bandwidth]:
+        kernel = study.kernel(torch.maximum(multiple * study.noise, floor))
+        # With too few rows under the kernel, the estimate and its standard error both collapse.
+        few = effective_size((kernel.log_prob(rows.actions, actions) - log_density).softmax(0)) < _LEAST_EFFECTIVE_ROWS
+        if len(kernels) > 1 and (few or torch.equal(kernel.bandwidth, kernels[-1].bandwidth)):
+            break
+        kernels.append(kernel)
+    return kernels[:1] if estimator.weights == "none" else kernels
+
+
+def biases(bandwidths: Tensor, scores: list[Tensor]) -> Tensor:
+    """The smoothing bias [H, D] at falling `bandwidths` [H], from the episodes' scores [E, D] at each.
+
+    In the manner of Goldenshluger and Lepski: the largest gap to a narrower bandwidth that sampling noise does not
+    explain. Bias goes as h², which turns a gap into a bias and carries it on to the narrower bandwidths.
+    """
+    bias = scores[0].new_zeros(len(scores), scores[0].shape[1])
+    for wide in range(len(scores)):
+        for narrow in range(wide + 1, len(scores)):
+            gap = scores[wide] - scores[narrow]
+            excess = (gap.mean(0) ** 2 - 2 * standard_error(gap) ** 2).clamp(min=0).sqrt()
+            share = (1 - (bandwidths[narrow] / bandwidths[wide]) ** 2).clamp(min=0.5)
+            bias[wide] = torch.maximum(bias[wide], excess / share)
+        if wide:
+            bias[wide] = torch.maximum(bias[wide], bias[wide - 1] * (bandwidths[wide] / bandwidths[wide - 1]) ** 2)
+    return bias
+
+
+@dataclass(frozen=True)
+class Choice:
+    fit: Fit
+    sweep: Sweep
+    lookahead: Lookahead | None
+    bias: Tensor  # [D]
+    tried: list[Sweep]
+
+
+def choose(study: Study, policy: Policy, estimator: Estimator, directions: Tensor | None, reach: float = 1.0) -> Choice:
+    """Fit and score at each candidate bandwidth, for the value or along `directions`, and keep the best."""
+    kernels, rule = candidates(study, policy, estimator), study.options.bandwidth
+    automatic = isinstance(rule, str)
+    if estimator.smoothing > 0 or hasattr(study.custom, "fit_w"):  # these nuisances depend on the bandwidth
+        groups = [(kernel, [kernel]) for kernel in kernels]
+    else:
+        groups = [(kernels[min(2, len(kernels) - 1) if automatic else 0], kernels)]
+    fits, sweeps, lookahead = [], [], None
+    for pilot, group in groups:
+        fit = study.fit(policy, estimator, pilot, reach)
+        paper = estimator.smoothing > 0 or estimator.q_at != "logged" or directions is not None
+        if not paper and fit.drift is not None:
+            lookahead = study.networks.lookahead(fit.target)
+        fits += [fit] * len(group)
+        sweeps += sweep(fit, group, directions, lookahead)
+    scores = [result.scores for result in sweeps]
+    bias = biases(torch.stack([kernel.bandwidth.log().mean().exp() for kernel in kernels]), scores)
+    variance = torch.stack([standard_error(s) ** 2 for s in scores])
+    # The bootstrap variance of a mean is its sample variance over n, so no resampling is needed.
+    best = int((variance + bias**2 * (rule == "auto")).sum(1).argmin()) if automatic else 0
+    return Choice(fits[best], sweeps[best], lookahead, bias[best], sweeps)

@@ -1,0 +1,81 @@
+"""`evaluate`: a policy's value, with an interval."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.dataset import Dataset
+from ..errors import DivergenceError
+from ..nuisances.stack import spread
+from ..policies.wrapping import Policy
+from . import diagnostics
+from .bandwidth import Choice, choose, standard_error
+from .options import Options
+from .results import Evaluation
+from .study import Study
+
+_SAMPLE = 5000  # rows kept for plots
+
+
+@torch.inference_mode(False)
+def evaluate(policy: Any, data: Dataset, **options: Any) -> Evaluation:
+    """Estimate the value of a deterministic policy from logged episodes.
+
+    The options are gamma, horizon, estimator, smoothing, bandwidth, kernel, folds, behavior, nuisances, max_rows,
+    seed, device and distributed.
+    """
+    study = Study(data, Options.of(options), policy)
+    return appraise(study, study.policy(policy))[0]
+
+
+def appraise(study: Study, policy: Policy) -> tuple[Evaluation, Tensor]:
+    """The evaluation, and the episodes' scores [E] behind it."""
+    name, estimator = study.options.resolve(gradient=False)
+    choice = choose(study, policy, estimator, None)
+    return summarise(name, choice), choice.sweep.scores[:, 0]
+
+
+def summarise(name: str, choice: Choice) -> Evaluation:
+    study, scores = choice.fit.study, choice.sweep.scores
+    value, stderr = float(scores.mean()), float(standard_error(scores))
+    if not math.isfinite(value + stderr):
+        raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
+    numbers, faults, remarks = diagnostics.diagnose(choice)
+    numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(study, scores))
+    numbers["smoothing_bias"] = float(choice.bias)
+    systematic = math.hypot(apart, float(choice.bias), choice.lookahead.error if choice.lookahead else 0)
+
+    logs = study.pool.rows
+    if apart > max(0.5 * float(spread(logs.returns_to_go()[logs.usable, None])), 3 * stderr):
+        faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
+    low, high = diagnostics.attainable(study)
+    if not low - (slack := 1e-4 * max(abs(low), abs(high))) <= value <= high + slack:
+        faults.append(
+            f"The raw estimate, {value:.5g}, is outside what the logged rewards allow ({low:.5g} to {high:.5g})."
+        )
+    if name == "mdr":  # the paper's estimators are left as they are
+        value = min(max(value, low), high)
+
+    usable = logs.usable.nonzero()[:, 0]
+    sample = usable[:: math.ceil(len(usable) / _SAMPLE)]
+    weights = choice.sweep.rows["weights"]
+    return Evaluation(
+        value=value,
+        stderr=stderr,
+        systematic=systematic,
+        episodes=len(scores),
+        reliable=not faults,
+        estimator=name,
+        bandwidth=choice.sweep.kernel.bandwidth.cpu(),
+        warnings=faults + remarks,
+        diagnostics=numbers,
+        sensitivity=[
+            (x.kernel.bandwidth.cpu(), float(x.scores.mean()), float(standard_error(x.scores))) for x in choice.tried
+        ],
+        weights=(weights[sample] / weights[usable].abs().mean().clamp(min=1e-300)).float().cpu(),
+        distances=diagnostics.distances(choice.fit)[sample].float().cpu(),
+    )
