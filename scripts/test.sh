@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Set up both environments and run every test. Arguments go to pytest, as in: scripts/test.sh -k minari
+# Set up both environments and run every test. Options go to pytest, as in: scripts/test.sh -k minari
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh dev
 scripts/setup.sh peers
 export OMP_NUM_THREADS=1  # the test workers already fill the cores
 
-# pytest exits with 5 when it selects no test, which is fine only where arguments narrow the run.
+# pytest exits with 5 when it selects no test, which is fine only where options narrow the run.
 run() { "$@" || { status=$?; [[ $status == 5 && $narrowed == true ]] || exit "$status"; }; }
 narrowed=$([[ $# -gt 0 ]] && echo true || echo false)
 

@@ -1,7 +1,7 @@
 """Observation columns as numbers, by a plan that is saved with the data.
 
 The plan is a JSON list with an entry for each column: its `name`; `levels` if it is categorical, with `exact` if
-letter case tells them apart; and `fill` if it had missing values, which adds a column that marks them.
+every spelling is a category of its own; and `fill` if it had missing values, which adds a column that marks them.
 """
 
 from collections import Counter
@@ -54,8 +54,8 @@ def complete(table: Table, entry: dict[str, Any], column: pd.Series) -> dict[str
         return entry
     counts = Counter(column.dropna())
     spellings: dict[str, list[str]] = {}
-    for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        spellings.setdefault(label if entry["exact"] else fold(label), []).append(label)
+    for label in sorted(counts, key=lambda label: (-counts[label], len(label), not label.istitle(), label)):
+        spellings.setdefault(_identity(entry, label), []).append(label)
     if len(spellings) > limits.LEVELS:
         raise InputError(
             f"Column {column.name!r} has {len(spellings):,} categories, past the limit of {limits.LEVELS:,}. "
@@ -103,10 +103,16 @@ def matrix(table: Table, plan: Plan, columns: list[pd.Series], carry: np.ndarray
     return np.column_stack(blocks).astype(float, copy=False)
 
 
+def _identity(entry: dict[str, Any], label: str) -> str:
+    """What two spellings of one category share."""
+    return label if entry["exact"] else fold(label).rstrip(".")
+
+
 def _one_hot(table: Table, entry: dict[str, Any], column: pd.Series) -> np.ndarray:
-    key = str if entry["exact"] else fold
-    positions = {key(level): at for at, level in enumerate(entry["levels"])}
-    codes = column.map({label: positions.get(key(label)) for label in column.dropna().unique()}).astype(float)
+    positions = {_identity(entry, level): at for at, level in enumerate(entry["levels"])}
+    codes = column.map({label: positions.get(_identity(entry, label)) for label in column.dropna().unique()}).astype(
+        float
+    )
     if (new := codes.isna() & column.notna()).any():
         raise InputError(
             f"{table.cell(column, new)}, a category that the data which set the encoding did not have. "

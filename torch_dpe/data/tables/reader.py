@@ -232,6 +232,8 @@ def _incomplete(
                 raise InputError(
                     f"{table.cell(original, gaps)}. It has {counted(gaps.sum(), 'missing value')} in all. Fill them "
                     f"in, or choose missing='drop' (leave out their episodes){others}."
+                    + f" If the {table.unit} holds units, delete it."
+                    * bool(gaps.iloc[0])
                 )
     return rows
 
