@@ -1,0 +1,105 @@
+"""Stable-Baselines3's models and policies: `predict(deterministic=True)`, with a gradient."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from torch import Tensor, nn
+
+from ..errors import InputError
+from .adapter import Adapter
+
+_PASS_STATISTICS = "Pass as_policy(model, vec_normalize=VecNormalize.load(path, env))."
+
+
+class StableBaselinesPolicy(Adapter):
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, source: Any, *, vec_normalize: Any = None) -> None:
+        policy = getattr(source, "policy", source)
+        space = policy.observation_space
+        if not isinstance(policy.action_space, spaces.Box):
+            raise InputError(f"The model's actions are {policy.action_space}. torch_dpe needs continuous ones, a Box.")
+        if hasattr(policy, "lstm_actor"):
+            raise InputError("The model is recurrent. torch_dpe needs actions that follow from the observation alone.")
+        super().__init__(_actor_networks(policy), int(spaces.flatdim(space)))
+        vars(self)["policy"] = policy  # not a child, since it holds the critics too
+
+        # Sorted keys, as in the data.
+        parts = {key: space[key] for key in sorted(space, key=str)} if isinstance(space, spaces.Dict) else {None: space}
+        normalizer = _normalizer(source, vec_normalize, self.observation_size)
+        self.keys, self.parts = list(parts), nn.ModuleList(_Part(key, parts[key], normalizer) for key in parts)
+        self.sizes = [int(spaces.flatdim(part)) for part in parts.values()]
+        for name in ("low", "high"):
+            self.register_buffer(name, torch.tensor(getattr(policy.action_space, name).ravel()).float())
+        self.to(next(policy.parameters()).device)
+
+    def predict(self, observations: Tensor) -> Tensor:
+        values = [part(x) for part, x in zip(self.parts, observations.split(self.sizes, 1), strict=True)]
+        inputs = values[0] if self.keys == [None] else dict(zip(self.keys, values, strict=True))
+        # A stochastic actor keeps its last distribution, and with it our graph, so it is given a spare to write on.
+        actor = copy.copy(getattr(self.policy, "actor", self.policy))
+        if hasattr(actor, "action_dist"):
+            actor.action_dist = copy.copy(actor.action_dist)
+        actions = actor._predict(inputs, deterministic=True)
+        if self.policy.squash_output:
+            return self.low + (actions + 1) / 2 * (self.high - self.low)
+        return actions.clamp(self.low, self.high)
+
+
+class _Part(nn.Module):
+    """One array of the observation, from its flat columns to what the network was trained on."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, key: str | None, space: Any, normalizer: Any) -> None:
+        super().__init__()
+        if is_image_space(space):
+            raise InputError("The model takes images. torch_dpe needs observations that are vectors of features.")
+        self.shape, self.limit = space.shape, None
+        counts = space.n if isinstance(space, spaces.Discrete) else getattr(space, "nvec", [])
+        self.levels = np.ravel(counts).tolist()
+        if normalizer is not None and normalizer.norm_obs and (key is None or key in normalizer.norm_obs_keys):
+            moments = normalizer.obs_rms if key is None else normalizer.obs_rms[key]
+            self.limit = float(normalizer.clip_obs)
+            self.register_buffer("mean", torch.tensor(moments.mean).float().flatten())
+            self.register_buffer("deviation", torch.tensor(moments.var + normalizer.epsilon).sqrt().float().flatten())
+
+    def forward(self, columns: Tensor) -> Tensor:
+        if self.levels:  # one-hot in the data
+            columns = torch.stack([cells.argmax(1) for cells in columns.split(self.levels, 1)], 1)
+        elif self.limit is not None:
+            columns = ((columns - self.mean) / self.deviation).clamp(-self.limit, self.limit)
+        return columns.reshape(-1, *self.shape)
+
+
+def _actor_networks(policy: Any) -> list[nn.Module]:
+    if hasattr(policy, "mlp_extractor"):
+        trunk = getattr(policy.mlp_extractor, "policy_net", policy.mlp_extractor)
+        return [policy.pi_features_extractor, trunk, policy.action_net]
+    return [getattr(policy, "actor", policy)]
+
+
+def _normalizer(source: Any, given: Any, size: int | None) -> Any:
+    """The VecNormalize that the model was trained behind, if any."""
+    if given is None:
+        found = source.get_vec_normalize_env() if hasattr(source, "get_vec_normalize_env") else None
+        # Only an on-policy model's file shows that there was one.
+        if found is None and isinstance(source, OnPolicyAlgorithm) and source._last_original_obs is not None:
+            raise InputError(
+                f"The model was trained behind a VecNormalize, which its file does not hold. {_PASS_STATISTICS} "
+                "If the data are normalised already, pass model.policy."
+            )
+        return found
+    if not isinstance(given, VecEnv) or (found := unwrap_vec_normalize(given)) is None:
+        raise InputError(f"vec_normalize is a {type(given).__name__}, not a VecNormalize. {_PASS_STATISTICS}")
+    if spaces.flatdim(found.observation_space) != size:
+        raise InputError(f"vec_normalize is for other observations, {found.observation_space}. Pass the model's own.")
+    return found

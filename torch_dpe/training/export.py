@@ -1,0 +1,155 @@
+"""`export`: a policy as one file that runs without torch_dpe."""
+
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from ..data.building import bounds
+from ..data.dataset import Dataset
+from ..errors import InputError, require
+from ..policies.modes import evaluating
+from ..policies.wrapping import Policy
+
+SUFFIXES = (".onnx", ".pt2")
+_COMPARED = 256  # rows on which the file must agree with the policy
+
+
+@torch.inference_mode(False)
+def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = None, action_bounds: Any = None) -> Path:
+    """Write a policy as ONNX (.onnx) or as a torch.export program (.pt2), with its scaling and bounds inside.
+
+    The file maps float32 `observations` [N, S], and int64 `steps` [N] if the policy takes them, to float32
+    `actions` [N, A]. It replaces `path` only once it has been read back and found to agree with the policy.
+
+    Args:
+        observations: Example rows [N, S], or a Dataset. Needed unless the policy has an `observation_size`.
+        action_bounds: `(low, high)` or a Box, to clip the actions to. The default is the Dataset's.
+    """
+    path = Path(path).expanduser()
+    if _suffix(path) == ".onnx":
+        for package in ("onnxscript", "onnxruntime"):
+            require(package, "onnx")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path} cannot be written. Give a file's name in a folder that exists.")
+    wrapped = Policy(policy, None)
+    rows = _example_rows(observations, getattr(wrapped.function, "observation_size", None))
+    steps = torch.zeros(len(rows), dtype=torch.int64)
+    if isinstance(observations, Dataset):
+        steps = _spread_rows(observations.rows_of(torch.arange(observations.num_episodes))[1])
+        action_bounds = observations.action_bounds if action_bounds is None else action_bounds
+    wrapped.check(rows, steps)
+    limits = None if action_bounds is None else bounds(action_bounds, wrapped.action_size, torch.float32)
+    expected = wrapped.act(rows, steps)
+    expected = expected if limits is None else expected.clamp(*limits)
+
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".export") as folder:
+        draft = Path(folder, path.name)
+        _write(_Deployed(wrapped, limits), rows.shape[1], draft)
+        if wrapped.differs(expected, Policy(read_exported(draft), wrapped.action_size).act(rows, steps), 1e-3):
+            raise InputError(
+                "The exported policy's actions differ from the original's, so nothing was written. "
+                "Make its forward use only torch operations on its arguments."
+            )
+        draft.replace(path)
+    return path
+
+
+def read_exported(path: str | os.PathLike[str]) -> nn.Module:
+    """An .onnx or .pt2 file as a module. Nothing in the file is unpickled or run as Python."""
+    from ..policies.onnx_file import OnnxPolicy
+    from ..policies.program_file import ProgramPolicy  # imports torch's exporter, which is slow
+
+    path = Path(path).expanduser()
+    reader = OnnxPolicy if _suffix(path) == ".onnx" else ProgramPolicy
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    return reader(path).eval()
+
+
+class _Deployed(nn.Module):
+    """The policy as the estimators call it: float32 in and out, and clipped."""
+
+    def __init__(self, policy: Policy, limits: tuple[Tensor, Tensor] | None) -> None:
+        super().__init__()
+        self.policy, self.owner, self.limits = policy, policy.owner, limits
+
+    def forward(self, observations: Tensor, steps: Any = None) -> Tensor:
+        actions = self.policy.function(*self.policy.inputs(observations, steps)).to(observations)
+        return actions if self.limits is None else actions.clamp(*self.limits)
+
+
+def _suffix(path: Path) -> str:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path} must end in .onnx (for ONNX) or .pt2 (for torch.export).")
+    return path.suffix.lower()
+
+
+def _spread_rows(rows: Tensor) -> Tensor:
+    return rows[:: -(-len(rows) // _COMPARED)]
+
+
+def _example_rows(observations: Any, size: int | None) -> Tensor:
+    if observations is None:
+        if not isinstance(size, int):
+            raise InputError(
+                "The policy does not say how wide its observations are. "
+                "Pass example rows or a Dataset as observations=, or --data on the command line."
+            )
+        return torch.randn(_COMPARED, size, generator=torch.Generator().manual_seed(0))
+    try:
+        rows = observations.observations if isinstance(observations, Dataset) else torch.as_tensor(observations)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"observations is not an array of numbers ({error}). Give rows [N, S].") from error
+    if rows.dim() != 2 or not rows.numel():
+        raise InputError(f"observations has shape {list(rows.shape)}. Give example rows [N, S], or a Dataset.")
+    return _spread_rows(rows).detach().float().cpu()
+
+
+def _write(module: _Deployed, width: int, path: Path) -> None:
+    # The archive keeps its example inputs, so they are zeros and not someone's data.
+    inputs = (torch.zeros(2, width), torch.zeros(2, dtype=torch.int64))[: 1 + module.policy.time_varying]
+    shapes = ({0: torch.export.Dim("batch")},) * len(inputs)
+    try:
+        with _tracing(), evaluating(module.modules()):
+            # Decomposing, even with no rules, flattens no_grad blocks and in-place operations.
+            program = torch.export.export(module, inputs, dynamic_shapes=shapes, strict=False).run_decompositions({})
+            for node in program.graph.nodes:
+                node.meta.pop("stack_trace", None)  # the author's paths and source lines
+            if _suffix(path) == ".pt2":
+                with path.open("wb") as file:
+                    torch.export.save(program, file)
+            else:
+                names = ["observations", "steps"][: len(inputs)]
+                options: dict[str, Any] = {"input_names": names, "output_names": ["actions"], "dynamic_shapes": shapes}
+                torch.onnx.export(program, inputs, path, dynamo=True, external_data=False, verbose=False, **options)
+    except OSError:
+        raise
+    except Exception as error:  # whatever the policy's own code or the tracer raises
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"The policy cannot be exported ({type(error).__name__}: {reason}). It must use only torch operations, "
+            "with no NumPy and no `if` on a tensor's values; torch.where can choose."
+        ) from error
+
+
+@contextmanager
+def _tracing() -> Iterator[None]:
+    """Silence the exporter's remarks on its own workings, and skip the distributions' checks, which branch on values."""
+    validate, disabled = Distribution._validate_args, logging.root.manager.disable
+    Distribution.set_default_validate_args(False)
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        Distribution.set_default_validate_args(validate)
+        logging.disable(disabled)
