@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+import gymnasium
+
 if TYPE_CHECKING:
     from .data.dataset import Dataset
     from .data.loading import load
@@ -12,14 +14,18 @@ if TYPE_CHECKING:
     from .estimation.gradients import gradient
     from .estimation.objective import MPGK
     from .estimation.values import evaluate
-    from .nuisances.neural import Neural
+    from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
+    from .policies.adapting import as_policy
     from .scores import Estimator
     from .training.config import Config
+    from .training.export import export
     from .training.loop import train
     from .training.saving import load_policy
 
 __version__ = "0.1.0"
+
+gymnasium.register("torch_dpe/LinearSystem-v0", "torch_dpe.envs.linear:LinearSystem", max_episode_steps=20)
 
 __all__ = [
     "MPGK",
@@ -30,9 +36,11 @@ __all__ = [
     "InputError",
     "Neural",
     "Sieve",
+    "as_policy",
     "collect",
     "compare",
     "evaluate",
+    "export",
     "gradient",
     "load",
     "load_policy",
@@ -47,11 +55,13 @@ _MODULES = {
     "DivergenceError": "errors",
     "Estimator": "scores",
     "InputError": "errors",
-    "Neural": "nuisances.neural",
+    "Neural": "nuisances.settings",
     "Sieve": "nuisances.sieve",
+    "as_policy": "policies.adapting",
     "collect": "envs.collection",
     "compare": "estimation.comparison",
     "evaluate": "estimation.values",
+    "export": "training.export",
     "gradient": "estimation.gradients",
     "load": "data.loading",
     "load_policy": "training.saving",

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .errors import InputError, unknown
 
-_MAX_LOG_WEIGHT = 150.0  # squares of such weights are still finite in float64
+_MAX_LOG_WEIGHT = 60.0  # sums of such weights are still finite in float32
 
 
 @dataclass(frozen=True, kw_only=True)

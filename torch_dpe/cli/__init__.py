@@ -7,9 +7,9 @@ from types import ModuleType
 
 from .. import __version__
 from ..errors import DivergenceError, InputError
-from . import inspect
+from . import collect, inspect, train
 
-COMMANDS: list[ModuleType] = [inspect]
+COMMANDS: list[ModuleType] = [collect, inspect, train]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

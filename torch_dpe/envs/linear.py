@@ -91,3 +91,8 @@ class LinearSystem(gym.Env):
         """A gain [A, S]; one number stands for that multiple of the identity."""
         gain = torch.as_tensor(gain, dtype=torch.float64)
         return gain.reshape(()) * torch.eye(*self.control.T.shape).double() if gain.numel() == 1 else gain
+
+
+def logging_policy(observations: Tensor) -> Tensor:
+    """The mean of the paper's behaviour policy."""
+    return 0.8 * observations

@@ -103,9 +103,7 @@ def choose(study: Study, policy: Policy, estimator: Estimator, directions: Tenso
     fits, sweeps, lookahead = [], [], None
     for pilot, group in groups:
         fit = study.fit(policy, estimator, pilot, reach)
-        paper = estimator.smoothing > 0 or estimator.q_at != "logged" or directions is not None
-        if not paper and fit.drift is not None:
-            lookahead = study.networks.lookahead(fit.target)
+        lookahead = fit.lookahead() if directions is None else None
         fits += [fit] * len(group)
         sweeps += sweep(fit, group, directions, lookahead)
     scores = [result.scores for result in sweeps]

@@ -83,9 +83,7 @@ def _finish_returns(study: Study) -> tuple[Estimate, Tensor]:
     # The fit's error shows in its start values' disagreement with the returns, and enters only through the tail.
     tail = float(diagnostics.tails(study).mean())
     error = (result.scores - result.direct).mean().abs() * tail / max(1 - tail, 1e-3)
-    return _estimate(
-        result.scores[:, 0], math.hypot(error, diagnostics.disagreement(study, result.scores))
-    ), result.scores[:, 0]
+    return _estimate(result.scores[:, 0], math.hypot(error, diagnostics.disagreement(result))), result.scores[:, 0]
 
 
 def _estimate(scores: Tensor, systematic: float) -> Estimate:

@@ -9,13 +9,15 @@ from ..nuisances.lookahead import Lookahead
 from ..nuisances.stack import spread
 from .bandwidth import Choice, effective_size, standard_error
 from .study import Fit, Study
+from .sweeps import Sweep
 
 _REFERENCE_ROWS, _PROBE_ROWS = 8192, 1024
 
 
-def disagreement(study: Study, scores: Tensor) -> Tensor:
+def disagreement(sweep: Sweep) -> Tensor:
     """The spread [D] between the folds' estimates that their episodes' sampling noise does not explain."""
-    folds = [scores[study.fold == k] for k in range(study.options.folds)]
+    scores = sweep.scores
+    folds = [scores[sweep.folds == k] for k in sweep.folds.unique()]
     if len(folds) < 2 or min(map(len, folds)) < 2:
         return scores.new_zeros(scores.shape[1])
     noise = torch.stack([standard_error(fold) ** 2 for fold in folds]).mean(0)

@@ -11,7 +11,7 @@ import torch
 
 from ..errors import InputError, unknown
 from ..kernels import SHAPES
-from ..nuisances.neural import Neural
+from ..nuisances.settings import Neural
 from ..nuisances.sieve import Sieve
 from ..scores import FAMILY, Estimator
 

@@ -16,6 +16,7 @@ from ..data.transitions import Estimand, Transitions
 from ..errors import InputError
 from ..kernels import SHAPES, Kernel
 from ..nuisances.behavior import Density, find_support, known_density, noise_scale
+from ..nuisances.lookahead import Lookahead
 from ..nuisances.neural import Networks
 from ..nuisances.protocol import Basis, Pool, QFunction, Ratio, Target, chunked, seeded
 from ..policies.wrapping import Policy
@@ -37,6 +38,21 @@ class Fit:
     w: list[Any]  # Ratio or Basis, or None if it has no marginal weights
     drift: Tensor | None  # [K], how far a network's values were still moving
 
+    def lookahead(self) -> Lookahead | None:
+        """The model's own q, for the value of `dm` and `mdr`. The paper's other estimators use q as it is."""
+        plain = self.drift is None or self.estimator.smoothing > 0 or self.estimator.q_at != "logged"
+        return None if plain else self.study.networks.lookahead(self.target)
+
+
+def check_data(data: Dataset, folds: int) -> None:
+    if not isinstance(data, Dataset):
+        raise InputError(f"data is a {type(data).__name__}, not a Dataset. Read it with torch_dpe.load first.")
+    if data.num_episodes < max(folds, 2):
+        raise InputError(
+            f"The data have {data.num_episodes} episodes, too few for folds={folds}. Log more episodes "
+            "or lower folds (2 at least). If episodes run together, mark their ends in terminals or timeouts."
+        )
+
 
 class Study:
     """A data set split into folds of whole episodes.
@@ -45,13 +61,7 @@ class Study:
     """
 
     def __init__(self, data: Dataset, options: Options, like: Any = None) -> None:
-        if not isinstance(data, Dataset):
-            raise InputError(f"data is a {type(data).__name__}, not a Dataset. Read it with torch_dpe.load first.")
-        if data.num_episodes < max(options.folds, 2):
-            raise InputError(
-                f"The data have {data.num_episodes} episodes, too few for folds={options.folds}. Log more episodes "
-                "or lower folds (2 at least). If episodes run together, mark their ends in terminals or timeouts."
-            )
+        check_data(data, options.folds)
         self.data, self.options, self.workers = data, options, Workers.of(options.distributed)
         self.estimand = Estimand.of(data, options.gamma, options.horizon)
         self.settings, self.custom = options.learners()
@@ -107,7 +117,7 @@ class Study:
         policy = Policy(source, self.data.actions.shape[1])
         if policy.time_varying and self.estimand.horizon is None:
             raise InputError("The policy takes the time step, so its value needs a finite horizon. Pass horizon=.")
-        policy.act(self.pool.rows.observations[:7], self.pool.rows.steps[:7])  # fail before any fit
+        policy.check(self.pool.rows.observations, self.pool.rows.steps)
         return policy
 
     def kernel(self, bandwidth: Tensor) -> Kernel:

@@ -28,6 +28,7 @@ class Sweep:
     kernel: Kernel
     scores: Tensor  # [E, D]: φ, or its derivative along D directions
     direct: Tensor  # [E, D]: the part that is v(s₁) or d^v(s₁)
+    folds: Tensor  # [E]
     rows: dict[str, Tensor] = field(default_factory=dict)  # each [N]
 
 
@@ -42,7 +43,7 @@ def sweep(
     study, pool = fit.study, fit.study.pool
     shape = (study.data.num_episodes, 1 if directions is None else directions.shape[1])
     zeros = partial(torch.zeros, dtype=torch.float64, device=study.device)
-    sweeps = [Sweep(kernel, zeros(shape), zeros(shape)) for kernel in kernels]
+    sweeps = [Sweep(kernel, zeros(shape), zeros(shape), study.fold.to(study.device)) for kernel in kernels]
 
     def tangents_of(rows: Transitions) -> Tensor:
         assert directions is not None
@@ -86,6 +87,11 @@ def sweep(
     for result in sweeps:
         result.scores, result.direct, *columns = study.workers.sum(result.scores, result.direct, *result.rows.values())
         result.rows = dict(zip(result.rows, columns, strict=True))
+        if not beyond_pool:
+            scored_episodes = pool.rows.episodes[pool.rows.first]
+            result.scores, result.direct, result.folds = (
+                x[scored_episodes] for x in (result.scores, result.direct, result.folds)
+            )
     return sweeps
 
 

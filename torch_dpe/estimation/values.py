@@ -45,7 +45,7 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
     numbers, faults, remarks = diagnostics.diagnose(choice)
-    numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(study, scores))
+    numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(choice.sweep))
     numbers["smoothing_bias"] = float(choice.bias)
     systematic = math.hypot(apart, float(choice.bias), choice.lookahead.error if choice.lookahead else 0)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import scores
 from ..data.transitions import Transitions, following
 from ..kernels import Kernel
-from ..nuisances.protocol import Basis, chunked
+from ..nuisances.protocol import chunked, q_basis, w_basis
 from ..policies.wrapping import CHUNK
 from .study import Fit
 
@@ -72,10 +72,9 @@ class View:
     def _constant(self, value: Tensor) -> Local:
         return Local(value, value.new_zeros(()).expand(self.actions.shape))
 
-    def _logged(self, function: Callable[..., Tensor]) -> Tensor:
-        return chunked(
-            function, self.rows.observations, self.fit.study.support.clip(self.rows.actions), self.rows.steps
-        )
+    def _at(self, function: Callable[..., Tensor], actions: Tensor) -> Tensor:
+        actions = self.fit.study.support.clip(actions)
+        return chunked(function, self.rows.observations, actions, self.rows.steps, dtype=None)
 
     @cached_property
     def value(self) -> Local:
@@ -89,35 +88,30 @@ class View:
         """The paper's f₁."""
         if self.q is None or (self.fit.estimator.q_at == "policy" and self.fit.estimator.smoothing == 0):
             return self.value
-        return self._local(self.q) if self.fit.estimator.q_at == "policy" else self._constant(self._logged(self.q))
-
-    @cached_property
-    def q_basis(self) -> Callable[..., Tensor]:
-        """What d^q is linear in: the given derivative, q's features, or nothing."""
-        nothing = lambda observations, actions, steps: observations[:, :0]  # noqa: E731
-        return getattr(self.q, "derivative", getattr(self.q, "features", nothing))
+        return (
+            self._local(self.q)
+            if self.fit.estimator.q_at == "policy"
+            else self._constant(self._at(self.q, self.rows.actions).double())
+        )
 
     @cached_property
     def logged_features(self) -> Tensor:
-        return self._logged(self.q_basis).mul_(self.rows.usable[:, None])
+        return self._at(q_basis(self.q), self.rows.actions).mul_(self.rows.usable[:, None])
 
     @cached_property
     def value_features(self) -> Tensor:
-        average = partial(self.fit.target.average, self.q_basis, degree=self.degree)
-        return chunked(average, self.rows.observations, self.actions, self.rows.steps)
+        average = partial(self.fit.target.average, q_basis(self.q), degree=self.degree)
+        return self._at(average, self.actions)
 
     @cached_property
     def baseline_features(self) -> Tensor:
         if self.fit.estimator.q_at != "policy":
             return self.logged_features
-        return chunked(self.q_basis, self.rows.observations, self.actions, self.rows.steps)
+        return self._at(q_basis(self.q), self.actions)
 
     @cached_property
     def state_features(self) -> Tensor:
-        """What w and d^w are linear in, or the given d^w."""
-        nothing = lambda observations, steps: observations[:, :0]  # noqa: E731
-        function = self.w.features if isinstance(self.w, Basis) else getattr(self.w, "derivative", nothing)
-        return chunked(function, self.rows.observations, self.rows.steps)
+        return chunked(w_basis(self.w), self.rows.observations, self.rows.steps)
 
     @cached_property
     def _density_at_policy(self) -> Local:

@@ -137,7 +137,9 @@ class Dynamics(nn.Module):
         goes_on = (1 - self.ends[members] * logit.sigmoid()) * (steps + 1 < (estimand.horizon or torch.inf))
         return successors, mean[..., -1].clamp(low[..., -1], high[..., -1]), estimand.gamma * goes_on
 
-    def roll(self, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator) -> Path:
+    def roll(
+        self, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
+    ) -> Path:
         """Follow the target from observations [K, n, S] at steps [K, n]."""
         last = (self.pool.estimand.horizon or 2**62) - 1
 

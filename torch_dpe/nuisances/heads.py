@@ -42,19 +42,22 @@ class Blocks:
 
     def project(self, features: Tensor, targets: Tensor) -> Tensor:
         """Σ features ⊗ targets in each block: [N, M] and [N, P] to [B, M, P]."""
-        return torch.stack([x.T @ y for x, y in zip(self._split(features), self._split(targets), strict=True)])
+        return torch.stack(
+            [x.T @ y for x, y in zip(self._split(features), self._split(targets.to(features)), strict=True)]
+        ).double()
 
     def expand(self, features: Tensor, head: Tensor) -> Tensor:
         """Each row's features times its block's head: [N, M] and [B, M, P] to [N, P]."""
+        head = head.to(features)
         if self.order is None:
-            return features @ head[0]
+            return (features @ head[0]).double()
         ordered = torch.cat([x @ block for x, block in zip(self._split(features), head.unbind(), strict=True)])
-        return torch.empty_like(ordered).index_copy_(0, self.order, ordered)
+        return torch.empty_like(ordered).index_copy_(0, self.order, ordered).double()
 
     def links(self, weighted: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """Σ weighted ⊗ the successor's features, for successors in the same block and for those in the next."""
         if self.order is None:
-            within = (weighted[:-1].T @ features[1:])[None]
+            within = (weighted[:-1].T @ features[1:].to(weighted))[None].double()
             return within, torch.zeros_like(within)
         successors, leaves = following(features), (following(self.index) != self.index)[:, None]
         both = self.project(weighted, torch.cat([successors * ~leaves, successors * leaves], -1))
@@ -102,7 +105,7 @@ class BellmanHead:
     ) -> None:
         """`features` [N, M] are at the logged actions, zero on unusable rows; `at_policy` are under the policy."""
         self.features, self.blocks, self.workers = features, blocks, workers
-        links = blocks.links(features * discounts[:, None], at_policy)
+        links = blocks.links(features * discounts[:, None].to(features), at_policy)
         gram, within, onward = workers.sum(blocks.project(features, features), *links)
         while within.any() and torch.linalg.eigvals(torch.linalg.solve(_ridged(gram, ridge), within)).real.max() >= 1:
             ridge *= 4

@@ -39,7 +39,9 @@ class Lookahead:
         """r̂ + γ v(ŝ′). The noise is one standard deviation each way, which is exact for a separable quadratic v."""
         pool, total = self.dynamics.pool, torch.zeros_like(steps, dtype=observations.dtype)
         # Signs from the row's own digits: the same whichever chunk or worker the row falls to.
-        signs = 1 - 2 * (torch.frexp(observations + actions.sum(-1, keepdim=True)).mantissa * 2**20).floor().remainder(2)
+        signs = 1 - 2 * (torch.frexp(observations + actions.sum(-1, keepdim=True)).mantissa * 2**20).floor().remainder(
+            2
+        )
         after = (steps + 1).clamp(max=(pool.estimand.horizon or 2**62) - 1)
         for noise in (signs, -signs):
             successors, rewards, discounts = self.dynamics.step(observations, actions, steps, noise, k)

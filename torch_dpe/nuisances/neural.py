@@ -1,44 +1,23 @@
-"""The default nuisances: their settings, and the networks for all folds."""
+"""The default nuisances: the networks for all folds, and how long to train them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
 from .behavior import BehaviorModel
 from .dynamics import Dynamics
 from .lookahead import Lookahead
 from .protocol import Basis, Pool, Target
 from .q_network import FoldQ, QNetwork
 from .ratio_network import RatioNetwork
+from .settings import Neural
 from .stack import draw
 
 _PATH_LENGTH = 32
 _IMAGINED_REUSE = 4  # about how often each imagined step is trained on
-
-
-@dataclass(frozen=True, kw_only=True)
-class Neural:
-    """Settings of the networks. Sizes and step counts left as None follow the amount of data."""
-
-    width: int | None = None
-    steps: int | None = None  # of the first fitted-Q iteration
-    refit_steps: int = 100  # of each warm-started one
-    ratio_steps: int = 100
-    model: bool = True  # whether fitted-Q iteration also takes targets from a one-step model's roll-outs
-    model_steps: int | None = None
-    behavior_steps: int | None = None
-    batch_size: int = 512
-    learning_rate: float = 5e-3
-
-    def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self) if field.name != "model"):
-            if (value := getattr(self, name)) is not None and not (value >= 0 if "steps" in name else value > 0):
-                raise InputError(f"The nuisances' {name} is {value}. Give a positive number.")
 
 
 def _between(low: int, value: float, high: int) -> int:
@@ -86,12 +65,25 @@ class Networks(nn.Module):
             steps = self._steps(settings.steps, 8, _between(400, 4 * self.span, 4000), max(800, int(4 * self.span)))
         if self.dynamics is not None:
             if not self.dynamics.network.trained:
-                self.dynamics.fit(self._steps(settings.model_steps, 16, 400, 3000), self.batch_size, settings.learning_rate)
+                self.dynamics.fit(
+                    self._steps(settings.model_steps, 16, 400, 3000), self.batch_size, settings.learning_rate
+                )
             length = min(_PATH_LENGTH, math.ceil(2 * self.span), pool.estimand.horizon or _PATH_LENGTH)
-            starts = draw(pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator)
-            path = self.dynamics.roll(target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator)
+            starts = draw(
+                pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator
+            )
+            path = self.dynamics.roll(
+                target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator
+            )
         drift = self.q.fit(
-            pool, target, actions, path, steps=steps, batch_size=self.batch_size, rate=settings.learning_rate, generator=generator
+            pool,
+            target,
+            actions,
+            path,
+            steps=steps,
+            batch_size=self.batch_size,
+            rate=settings.learning_rate,
+            generator=generator,
         )
         return [FoldQ(self.q, k) for k in range(pool.folds)], drift
 

@@ -42,6 +42,20 @@ class Basis:
     partition: bool = False  # whether each row is non-negative and sums to one
 
 
+def _no_features(observations: Tensor, *rest: Tensor) -> Tensor:
+    return observations[:, :0]
+
+
+def q_basis(q: QFunction | None) -> Callable[..., Tensor]:
+    """What d^q is linear in: the given derivative, q's features, or nothing."""
+    return getattr(q, "derivative", getattr(q, "features", _no_features))
+
+
+def w_basis(w: Ratio | Basis | None) -> Callable[..., Tensor]:
+    """What d^w is linear in, likewise."""
+    return w.features if isinstance(w, Basis) else getattr(w, "derivative", _no_features)
+
+
 @dataclass(frozen=True)
 class Target:
     """The policy whose nuisances are wanted: τ, smoothed by `smoothing` times the kernel."""
@@ -112,7 +126,14 @@ def seeded(*key: object) -> torch.Generator:
     return torch.Generator().manual_seed(int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:7]))
 
 
-def chunked(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
-    """`function` over rows, a chunk at a time, as float64 and without a graph."""
-    with torch.no_grad():
-        return torch.cat([function(*chunk) for chunk in zip(*(x.split(CHUNK) for x in columns), strict=True)]).double()
+@torch.no_grad()
+def chunked(function: Callable[..., Tensor], *columns: Tensor, dtype: torch.dtype | None = torch.float64) -> Tensor:
+    """`function` over rows, a chunk at a time and without a graph. With `dtype=None` it keeps its own type."""
+    result = None
+    for i, chunk in enumerate(zip(*(x.split(CHUNK) for x in columns), strict=True)):
+        part = function(*chunk)
+        if result is None:
+            result = part.new_empty(len(columns[0]), *part.shape[1:], dtype=dtype)
+        result[i * CHUNK : (i + 1) * CHUNK] = part
+    assert result is not None
+    return result

@@ -15,7 +15,7 @@ from .stack import ALL, Stack, draw, schedule
 
 _CLUSTER_ROWS, _CLUSTER_ROUNDS = 4096, 8
 _STEPS_PER_SOLVE = 50
-_SOLVE_ROWS = 40_000  # the heads that guide the trunk's training need no more
+_SOLVE_ROWS = 20_000  # the heads that guide the trunk's training need no more
 
 
 def flow_loss(w: Tensor, arrivals: Tensor, usable: Tensor) -> Tensor:

@@ -24,7 +24,11 @@ def size(policy: Policy) -> int:
     return sum(p.numel() for p in policy.parameters())
 
 
-def _flat_gradient(policy: Policy, actions: Tensor, coefficients: Tensor, graph: bool = False) -> Tensor:
+def flat_parameters(policy: Policy) -> Tensor:
+    return torch.cat([p.flatten() for p in policy.parameters()])
+
+
+def flat_gradient(policy: Policy, actions: Tensor, coefficients: Tensor, graph: bool = False) -> Tensor:
     """Σ coefficients · ∇τ in the order of `parameters()`, with zeros for frozen and unused ones."""
     if not actions.requires_grad:
         raise InputError(
@@ -35,7 +39,9 @@ def _flat_gradient(policy: Policy, actions: Tensor, coefficients: Tensor, graph:
             actions, _trainable(policy), coefficients, retain_graph=True, create_graph=graph, materialize_grads=True
         )
     )
-    return torch.cat([(next(gradients) if p.requires_grad else torch.zeros_like(p)).flatten() for p in policy.parameters()])
+    return torch.cat(
+        [(next(gradients) if p.requires_grad else torch.zeros_like(p)).flatten() for p in policy.parameters()]
+    )
 
 
 @torch.enable_grad()
@@ -47,7 +53,9 @@ def pull(
     for start in range(0, len(steps), CHUNK):
         rows = slice(start, start + CHUNK)
         actions = clip(policy(observations[rows], steps[rows]))
-        total += torch.stack([_flat_gradient(policy, actions, c.to(actions)) for c in coefficients[rows].unbind(-1)]).to(total)
+        total += torch.stack([flat_gradient(policy, actions, c.to(actions)) for c in coefficients[rows].unbind(-1)]).to(
+            total
+        )
     return total
 
 
@@ -64,7 +72,7 @@ def push(
         rows = slice(start, start + CHUNK)
         actions = clip(policy(observations[rows], steps[rows]))
         probe = torch.zeros_like(actions, requires_grad=True)
-        if (pulled := _flat_gradient(policy, actions, probe, graph=True)).requires_grad:
+        if (pulled := flat_gradient(policy, actions, probe, graph=True)).requires_grad:
             for d, direction in enumerate(directions.to(pulled).T):
                 tangents[rows, :, d] = torch.autograd.grad(pulled, probe, direction, retain_graph=True)[0]
     return tangents

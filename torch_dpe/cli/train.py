@@ -1,0 +1,80 @@
+"""`torch-dpe train`: a config file, and flags that override it."""
+
+import argparse
+import json
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..training.config import Config
+from .data_options import add_data_options, data_options
+
+_TABLES = ("load", "collect")
+_TEXT = ("out", "data", "env", "device")
+
+
+def _value(text: str) -> Any:
+    """A flag's value as TOML would read it, or else as text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def add(subparsers: Any) -> None:
+    parser = subparsers.add_parser("train", help="learn a policy from logs", allow_abbrev=False)
+    parser.add_argument("config", nargs="?", help="a TOML file, or the name of a bundled example such as pendulum")
+    parser.add_argument("--resume", action="store_true", help="continue the run in --out, or start it if there is none")
+    parser.add_argument("--policy", help="start from this run folder or module:name, not from the logs' clone")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    group = parser.add_argument_group("settings", "Each overrides the config's key of that name, and is read as TOML.")
+    for field in fields(Config):
+        if field.name not in _TABLES:
+            kind = str if field.name in _TEXT else _value
+            group.add_argument(f"--{field.name.replace('_', '-')}", type=kind, metavar="VALUE")
+    add_data_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    flags = {field.name: x for field in fields(Config) if (x := getattr(arguments, field.name, None)) is not None}
+    config = Config.read(arguments.config, **flags, load=data_options(arguments))
+    if config.out is None:
+        config = Config.read(config, out=str(Path("runs") / Path(arguments.config or config.data or "run").stem))
+    if config.data is None and (config.collect is None or config.env is None):
+        raise InputError(
+            "There are no logs to learn from. Give --data FILE, or env and a [collect] table in the config."
+        )
+
+    from ..data.loading import load
+    from ..envs.collection import collect
+    from ..training.loop import train
+    from ..workers import launched
+    from .policies import find_policy
+
+    if config.data is not None:
+        data = load(config.data, **config.load)
+    else:
+        assert config.env is not None and config.collect is not None
+        logger = None if config.collect.policy is None else find_policy(config.collect.policy)
+        data = collect(
+            config.env, logger, episodes=config.collect.episodes, noise=config.collect.noise, seed=config.seed
+        )
+    start = None if arguments.policy is None else find_policy(arguments.policy)
+    with launched() as workers:
+        result = train(data, policy=start, config=config, resume=arguments.resume, distributed=workers.size > 1)
+        if workers.rank > 0:
+            return
+    if config.data is None:
+        data.save(Path(config.out or "") / "logs.npz")
+    if arguments.json:
+        print(json.dumps(result.to_dict()))
+        return
+    if not config.progress:  # otherwise training has said it
+        print(result)
+    print(f"The logs' mean return is {data.returns.mean():.5g}.")
+    if (reached := result.history[-1].get("rollout/return")) is not None:
+        print(f"The new policy's, over {config.rollouts} roll-outs, is {reached:.5g}.")
+    print(f"The run is in {config.out}. To see it: tensorboard --logdir {config.out}")

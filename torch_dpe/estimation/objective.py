@@ -1,0 +1,154 @@
+"""`MPGK`: the gradient estimate as a loss, for anyone's own loop and optimiser."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..data.dataset import Dataset
+from ..errors import DivergenceError, InputError
+from ..nuisances.protocol import seeded
+from ..policies import derivatives
+from ..policies.wrapping import CHUNK, Policy
+from . import bandwidth
+from .gradients import directions_for
+from .nuisance_view import FoldNuisances
+from .options import Options
+from .study import Fit, Study
+from .sweeps import Linearisation, linearise
+
+Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
+
+
+class MPGK(nn.Module):
+    """A loss whose gradient in the policy's parameters is minus the estimated policy gradient.
+
+    By default each call solves the heads afresh for the current policy, on all the rows. With `batch_size`, the
+    heads are solved once in `refit`, and each call draws that many rows. The other options are `evaluate`'s.
+    """
+
+    bandwidth: Tensor
+    refits: Tensor
+
+    def __init__(
+        self,
+        data: Dataset,
+        *,
+        reach: float = 1.0,
+        batch_size: int | None = None,
+        correction: float = 1.0,
+        max_coefficient: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.study = Study(data, Options.of(options))
+        self.estimator = self.study.options.resolve(gradient=True)[1]
+        for name, value in (("reach", reach), ("correction", correction)):
+            if not (isinstance(value, numbers.Real) and 0 <= value <= 1):
+                raise InputError(f"{name} is {value!r}. Give a number from 0 to 1.")
+        for name, size in (("batch_size", batch_size), ("max_coefficient", max_coefficient)):
+            if size is not None and not size > 0:
+                raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
+        if reach < 1 and self.estimator.weights == "cumulative":
+            raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
+        self.reach, self.batch_size = reach, batch_size
+        self.correction, self.max_coefficient = correction, max_coefficient
+        if not (hasattr(self.study.custom, "fit_q") and hasattr(self.study.custom, "fit_w")):
+            self.networks = self.study.networks
+        kernel, actions = bandwidth.given(self.study), self.study.pool.rows.actions
+        self.register_buffer("bandwidth", kernel.bandwidth if kernel else torch.zeros_like(actions[0]))
+        self.register_buffer("refits", torch.zeros((), dtype=torch.int64))
+        self._fit: Fit | None = None
+
+    @property
+    def fit(self) -> Fit:
+        if self._fit is None:
+            raise InputError("The nuisances are not fitted yet. Call refit(policy) first.")
+        return self._fit
+
+    def refit(self, policy: Any) -> None:
+        """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
+        study, turn = self.study, int(self.refits)
+        study.rotate(turn)
+        wrapped = study.policy(policy)
+        if self.bandwidth.all():
+            self._fit = study.fit(wrapped, self.estimator, study.kernel(self.bandwidth), self.reach, warm=True)
+        else:
+            choice = bandwidth.choose(study, wrapped, self.estimator, directions_for(study, wrapped), self.reach)
+            self._fit, self.bandwidth = choice.fit, choice.sweep.kernel.bandwidth
+        self.refits += 1
+        self._generator = seeded(study.options.seed, "actor batches", turn)
+        self._linearise()
+
+    def _linearise(self) -> None:
+        study = self.study
+        self.linearisation: Linearisation = linearise(self.fit, study.kernel(self.bandwidth), beyond_pool=False)
+        shares = self.bandwidth.new_tensor([1.0] + [self.correction] * 3).double()
+        terms, value = study.workers.sum(self.linearisation.coefficients, self.linearisation.value)
+        coefficients = terms @ shares
+        if not coefficients.isfinite().all():
+            raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower the step size.")
+        if self.max_coefficient is not None:
+            sizes = (coefficients * self.bandwidth).norm(dim=-1, keepdim=True)
+            coefficients = coefficients * (self.max_coefficient * sizes.mean() / sizes.clamp(min=1e-300)).clamp(max=1)
+        self.coefficients, self._value = coefficients, value
+        self._rest = None if self.linearisation.rest is None else shares @ self.linearisation.rest
+
+    def forward(self, policy: Any, *, penalty: Penalty | None = None) -> Tensor:
+        """Minus the estimated objective, plus the mean of `penalty` over the same rows."""
+        if self._fit is None:
+            self.refit(policy)
+        study, wrapped = self.study, Policy(policy, len(self.bandwidth))
+        rows = study.pool.rows
+        if self.batch_size is None:
+            target = replace(self.fit.target, policy=wrapped)
+            if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
+                self._fit = replace(self.fit, target=target, actions=actions)
+                self._linearise()
+            chosen = torch.arange(len(rows))
+        else:
+            chosen = torch.randint(len(rows), (self.batch_size,), generator=self._generator)
+
+        def part(index: Tensor) -> Tensor:
+            observations, before = rows.observations[index], self.fit.actions[index]
+            actions = wrapped(observations, rows.steps[index])
+            gain = len(rows) * (self.coefficients[index] * (study.support.clip(actions) - before)).sum()
+            return ((0 if penalty is None else penalty(observations, actions, before).sum()) - gain) / len(chosen)
+
+        # Recomputing each chunk in the backward pass keeps memory independent of the number of rows.
+        chunks = study.workers.share(chosen).split(CHUNK)
+        run = part if len(chunks) == 1 else partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
+        loss = torch.stack([run(chunk) for chunk in chunks]).sum()
+        if self._rest is not None:
+            flat = derivatives.flat_parameters(wrapped)
+            loss = loss - self._rest @ (flat - flat.detach()).to(self._rest)
+        return (self._shared(loss, policy, wrapped) - self._value).to(self.bandwidth.dtype)
+
+    def _shared(self, loss: Tensor, policy: Any, wrapped: Policy) -> Tensor:
+        """A loss with the same gradient on every worker: summed over shards, or averaged over DDP's replicas."""
+        workers, replicated = self.study.workers, isinstance(policy, nn.parallel.DistributedDataParallel)
+        if not (loss.requires_grad and (workers.size > 1 or replicated)):
+            return loss
+        gradient = derivatives.flat_gradient(wrapped, loss, torch.ones_like(loss))
+        if workers.size > 1:
+            gradient, loss = workers.sum(gradient, loss.detach().to(gradient))
+        else:
+            dist.all_reduce(gradient, group=policy.process_group)
+            gradient /= dist.get_world_size(policy.process_group)
+        flat = derivatives.flat_parameters(wrapped)
+        return loss.detach() + gradient @ (flat - flat.detach())
+
+    def nuisances(self, fold: int = 0, *, directions: Any = None) -> FoldNuisances:
+        """One fold's q, d_q, w and d_w as functions. Derivatives are along `directions`, as in `gradient`."""
+        if not 0 <= fold < self.study.options.folds:
+            raise InputError(f"fold is {fold}. Give a number from 0 to {self.study.options.folds - 1}.")
+        along = directions_for(self.study, self.fit.target.policy, directions)
+        return FoldNuisances(self.fit, fold, self.study.kernel(self.bandwidth), along)

@@ -1,0 +1,25 @@
+"""The networks' settings, apart from the networks so that reading a config need not import torch."""
+
+from dataclasses import dataclass, fields
+
+from ..errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Neural:
+    """Settings of the networks. Sizes and step counts left as None follow the amount of data."""
+
+    width: int | None = None
+    steps: int | None = None  # of the first fitted-Q iteration
+    refit_steps: int = 100  # of each warm-started one
+    ratio_steps: int = 100
+    model: bool = True  # whether fitted-Q iteration also takes targets from a one-step model's roll-outs
+    model_steps: int | None = None
+    behavior_steps: int | None = None
+    batch_size: int = 512
+    learning_rate: float = 5e-3
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self) if field.name != "model"):
+            if (value := getattr(self, name)) is not None and not (value >= 0 if "steps" in name else value > 0):
+                raise InputError(f"The nuisances' {name} is {value}. Give a positive number.")

@@ -1,0 +1,51 @@
+"""A run's history, as TensorBoard events."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+import torch
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from .config import Config
+
+_LAYOUT = {"Value": {"estimate with its 95% interval": ["Margin", ["value/estimate", "value/low", "value/high"]]}}
+_EVENTS = "events.out.tfevents."
+
+
+class Board:
+    """Writes in the caller's thread, so that a full disk is an error there and a killed run has lost nothing.
+
+    It starts by writing `history` afresh, so a resumed run has each step once.
+    """
+
+    def __init__(self, folder: Path, config: Config, history: list[dict[str, Any]]) -> None:
+        old = list(folder.glob(f"{_EVENTS}*.torch_dpe"))
+        number = 1 + max((int(file.name.split(".")[3]) for file in old), default=0)
+        self.path = folder / f"{_EVENTS}{number:06}.torch_dpe"  # a running TensorBoard reads on only in later names
+        settings = {key: x if isinstance(x, int | float) else str(x) for key, x in config.to_dict().items()}
+        text = "    " + tomli_w.dumps(config.to_dict()).replace("\n", "\n    ")  # indented, so shown as it is
+        metrics = {"value/estimate": 0.0, "rollout/return": 0.0}
+        headers = [summary.custom_scalars(_LAYOUT), summary.text("config", text), *summary.hparams(settings, metrics)]
+        self._write([Event(file_version="brain.Event:2"), *(Event(summary=header) for header in headers)])
+        for record in history:
+            self.log(record)
+        for file in old:
+            file.unlink()
+
+    def log(self, record: dict[str, Any]) -> None:
+        summaries = [summary.scalar(name, value) for name, value in record["scalars"].items()]
+        if record["weights"] is not None:
+            logs = record["weights"].clamp(min=1e-6).log10()
+            summaries.append(summary.histogram("data/log10_weights", logs, torch.linspace(-6.1, 6, 61).numpy()))
+        self._write([Event(step=record["round"], wall_time=record["time"], summary=x) for x in summaries])
+
+    def _write(self, events: list[Event]) -> None:
+        with self.path.open("ab") as file:
+            writer = RecordWriter(file)
+            for event in events:
+                writer.write(event.SerializeToString())

@@ -1,0 +1,177 @@
+"""One typed config for Python, TOML and flags. Reading it does not import torch."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import tomllib
+import types
+import typing
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from ..errors import InputError, unknown
+from ..nuisances.settings import Neural
+
+_EXAMPLES = Path(__file__).parents[1] / "configs"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collect:
+    """Logs for the command line to collect from `env` when there is no data file."""
+
+    episodes: int = 100
+    policy: str | None = None  # a run folder, an exported policy or module:name; None acts at random
+    noise: float | tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """The settings of a training run. docs/training.md explains each."""
+
+    # The problem
+    gamma: float | None = None
+    horizon: int | None = None
+    seed: int = 0
+    # The gradient
+    estimator: str = "mpg"
+    smoothing: float | None = None
+    reach: float = 0.8
+    correction: float = 1.0
+    max_coefficient: float = 10.0
+    bandwidth: str | float | tuple[float, ...] = "auto"
+    kernel: str = "gaussian"
+    folds: int = 2
+    max_rows: int = 200_000
+    nuisances: Any = field(default_factory=Neural)
+    # The actor and its ascent
+    hidden: tuple[int, ...] = (128, 128)
+    clone_steps: int = 2000
+    rounds: int = 24
+    steps: int = 40
+    batch_size: int = 512
+    optimizer: Literal["adam", "sgd"] = "adam"
+    learning_rate: float = 1e-3
+    parameter_bounds: tuple[float, ...] | None = None
+    # The guard against leaving the data
+    trust: float = 0.4
+    pull: float = 0.1
+    # Reporting
+    holdout: float = 0.2
+    log_every: int = 6
+    rollouts: int = 10
+    progress: bool = True
+    # Places
+    out: str | None = None
+    env: str | None = None
+    device: str | None = None
+    data: str | None = None
+    load: dict[str, Any] = field(default_factory=dict)
+    collect: Collect | None = None
+
+    def __post_init__(self) -> None:
+        for name, hint in typing.get_type_hints(Config).items():
+            object.__setattr__(self, name, _typed(name, getattr(self, name), hint))
+        object.__setattr__(self, "nuisances", _nuisances(self.nuisances))
+        for name in ("steps", "learning_rate", "trust", "log_every", "max_coefficient"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} is {getattr(self, name)}. Give a positive number.")
+        for name in ("rounds", "clone_steps", "batch_size", "pull", "rollouts", "seed"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"{name} is {getattr(self, name)}. Give a number, 0 or more.")
+        if not 0 <= self.holdout < 1:
+            raise InputError(f"holdout is {self.holdout}. Give a share of the episodes, from 0 to below 1.")
+        if min(self.hidden, default=1) < 1:
+            raise InputError(f"hidden is {list(self.hidden)}. Give positive layer widths.")
+        if (bounds := self.parameter_bounds) is not None and not (len(bounds) == 2 and bounds[0] <= bounds[1]):
+            raise InputError(f"parameter_bounds is {list(bounds)}. Give [low, high].")
+
+    @staticmethod
+    def read(source: Config | Mapping[str, Any] | str | os.PathLike[str] | None = None, **changes: Any) -> Config:
+        """From a TOML file, the name of a bundled example, a mapping or a Config, with `changes` on top."""
+        if isinstance(source, str | os.PathLike):
+            source = _read_toml(Path(source))
+        base = source if isinstance(source, Config) else _build(Config, source or {})
+        for name, value in changes.items():
+            if isinstance(value, Mapping) and isinstance(table := base.to_dict().get(name), dict):
+                changes[name] = table | dict(value)
+        _check_keys(Config, changes)
+        return replace(base, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that `read` takes back. TOML has no null, so settings that are None are left out."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if not isinstance(self.nuisances, Neural):
+            settings = asdict(self.nuisances) if is_dataclass(self.nuisances) else {}  # type: ignore[arg-type]
+            values["nuisances"] = {"kind": type(self.nuisances).__name__.lower(), **settings}
+        return _plain(values)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float) else type(value).__name__
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    bundled = {file.stem: file for file in _EXAMPLES.glob("*.toml")}
+    if not path.is_file() and str(path) not in bundled:
+        raise InputError(f"There is no config file {path}. Give a TOML file, or one of: {', '.join(sorted(bundled))}.")
+    try:
+        return tomllib.loads((path if path.is_file() else bundled[str(path)]).read_text("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from error
+
+
+def _check_keys(kind: Any, values: Mapping[str, Any]) -> None:
+    names = [field.name for field in fields(kind)]
+    for name in sorted(values.keys() - names):
+        raise unknown("setting", name, names)
+
+
+def _build(kind: Any, values: Mapping[str, Any]) -> Any:
+    _check_keys(kind, values)
+    hints = typing.get_type_hints(kind)
+    return kind(**{name: _typed(name, value, hints[name]) for name, value in values.items()})
+
+
+def _nuisances(value: Any) -> Any:
+    if not isinstance(value, str | Mapping):
+        return value
+    settings = {"kind": value} if isinstance(value, str) else dict(value)
+    if (kind := settings.pop("kind", "neural")) == "neural":
+        return _build(Neural, settings)
+    if kind != "sieve":
+        raise unknown("kind of nuisances", kind, ("neural", "sieve"))
+    from ..nuisances.sieve import Sieve  # imports torch
+
+    return _build(Sieve, settings)
+
+
+def _typed(name: str, value: Any, hint: Any) -> Any:
+    """`value` as the first of the hint's types that it fits."""
+    for kind in typing.get_args(hint) if isinstance(hint, types.UnionType) else (hint,):
+        origin, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
+        number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if kind is Any or (origin is Literal and value in arguments):
+            return value
+        if origin is Literal:
+            raise unknown(name, value, arguments)
+        if (kind is float and number) or (kind is int and number and isinstance(value, numbers.Integral)):
+            return kind(value)
+        if origin is tuple and (isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1):
+            return tuple(_typed(name, x, arguments[0]) for x in getattr(value, "tolist", lambda: value)())
+        if kind is str and isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if is_dataclass(kind) and isinstance(value, Mapping):
+            return _build(kind, value)
+        if kind not in (int, float) and isinstance(value, origin):
+            return value
+    raise InputError(f"{name} is {value!r}. Give a value of type {getattr(hint, '__name__', hint)}.")

@@ -1,0 +1,87 @@
+"""The actor, its optimiser and its objective: one round of ascent, and the state that a checkpoint holds."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..data.dataset import Dataset
+from ..errors import DivergenceError, InputError
+from ..estimation.objective import MPGK
+from ..policies import derivatives
+from .actor import Actor, clone
+from .config import Config
+from .guard import Guard
+
+
+class Learner:
+    def __init__(self, data: Dataset, config: Config, start: Any, **options: Any) -> None:
+        """`start` is the user's policy, which is copied, or None to start from the clone."""
+        self.config = config
+        self.objective = MPGK(
+            data,
+            estimator=config.estimator,
+            smoothing=config.smoothing,
+            bandwidth=config.bandwidth,
+            folds=config.folds,
+            reach=config.reach,
+            correction=config.correction,
+            max_coefficient=None if math.isinf(config.max_coefficient) else config.max_coefficient,
+            batch_size=config.batch_size or None,
+            **options,
+        )
+        study = self.objective.study
+        self.clone = Actor.fresh(study.pool, config.hidden)
+        self.policy: nn.Module = copy.deepcopy(self.clone if start is None else study.policy(start).function)
+        if not isinstance(self.policy, nn.Module):
+            raise InputError("Only an nn.Module can be trained. Wrap the policy's function and parameters in one.")
+        derivatives.size(study.policy(self.policy))
+        self.starts_from_clone = start is None
+        parameters = [p for p in self.policy.parameters() if p.requires_grad]
+        self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(parameters)
+        self.parts: dict[str, Any] = {
+            "policy": self.policy,
+            "clone": self.clone,
+            "objective": self.objective,
+            "optimizer": self.optimizer,
+        }
+
+    def begin(self) -> None:
+        if self.starts_from_clone or self.config.pull > 0:
+            clone(self.clone, self.objective.study.pool, self.config.clone_steps)
+        if self.starts_from_clone:
+            self.policy.load_state_dict(self.clone.state_dict())
+
+    @torch.enable_grad()
+    def ascend(self, turn: int) -> None:
+        """One round's steps, on the nuisances of the last refit."""
+        config, objective, noise = self.config, self.objective, self.objective.study.noise
+        force = float((objective.coefficients * noise).norm(dim=-1).sum())
+        guard = Guard(self.clone, noise, force, config.trust, config.pull)
+        # The paper's ascent takes the gradient as it is. Adam gets it in units of the force, and a falling rate.
+        adam = config.optimizer == "adam"
+        unit = force if adam and force > 0 else 1.0
+        self.optimizer.param_groups[0]["lr"] = config.learning_rate * min(1, 2 - 2 * adam * turn / config.rounds)
+        for _ in range(config.steps):
+            loss = objective(self.policy, penalty=guard) / unit
+            self.optimizer.zero_grad()
+            loss.backward()
+            self.optimizer.step()
+            for parameter in self.optimizer.param_groups[0]["params"]:
+                if config.parameter_bounds is not None:
+                    parameter.detach().clamp_(*config.parameter_bounds)
+                if not (loss.isfinite() and parameter.isfinite().all()):
+                    raise DivergenceError("The policy's parameters are no longer finite. Lower learning_rate.")
+        self.optimizer.zero_grad()
+
+    def state_dict(self) -> dict[str, Any]:
+        """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
+        return {name: part.state_dict() for name, part in self.parts.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self.parts.items():
+            part.load_state_dict(state[name])

@@ -1,0 +1,51 @@
+"""Trained policies on disk."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..errors import InputError
+from ..policies.adapting import as_policy
+from . import storage
+from .actor import Actor
+
+POLICY, EXPORTED = "policy.npz", "policy.pt2"
+
+
+def save_policy(policy: nn.Module, folder: Path) -> None:
+    shape = [policy.observation_size, policy.action_size, policy.hidden] if type(policy) is Actor else None
+    storage.write(
+        folder / POLICY, "policy", {"actor": shape, "class": type(policy).__name__, "weights": policy.state_dict()}
+    )
+
+
+def load_policy(path: str | os.PathLike[str], *, into: Any = None) -> nn.Module:
+    """The policy of a run folder, in evaluation mode. An unfinished run gives that of its last round.
+
+    If the run trained a module of your own, pass a new one as `into` to get its weights. Without it you get an
+    exported copy, which acts the same.
+    """
+    path = Path(path).expanduser()
+    file = path / POLICY if path.is_dir() else path
+    if not file.is_file():
+        raise InputError(f"There is no saved policy at {path}. Give the folder that training wrote as `out`.")
+    saved = storage.read(file, "policy")
+    if into is None and saved["actor"] is None:
+        if not file.with_name(EXPORTED).is_file():
+            raise InputError(
+                f"{path} holds the weights of a {saved['class']}, whose code is not saved. "
+                f"Pass a new one: load_policy(path, into={saved['class']}(...))."
+            )
+        from .export import read_exported
+
+        return read_exported(file.with_name(EXPORTED))
+    policy = Actor(*saved["actor"]) if into is None else as_policy(into)
+    try:
+        policy.load_state_dict(saved["weights"])
+    except RuntimeError as error:
+        raise InputError(f"The weights of the saved {saved['class']} do not fit the module given: {error}") from error
+    return policy.eval()
