@@ -45,7 +45,7 @@ def assert_mpgk_step_changes(agent, predict):
     assert_same(act(agent, data.observations), predict(data.observations))
 
 
-def assert_exports(agent, observations, expected, folder):
-    for name in ("policy.onnx", "policy.pt2"):
+def assert_exports(agent, observations, expected, folder, names=("policy.onnx", "policy.pt2")):
+    for name in names:
         path = dpe.export(agent, folder / name, observations=observations[:5])
         assert_same(act(read_exported(path), observations), expected)

@@ -74,14 +74,14 @@ def test_actions_equal_predict(kind, options, normalize):
     assert_same(act(model, rows()), predict(model, rows()))
 
 
-@pytest.mark.parametrize("kind", [SAC, PPO])
-def test_dict_observations_are_flattened_as_the_data_are(kind, tmp_path):
+@pytest.mark.parametrize(("kind", "file"), [(SAC, "policy.onnx"), (PPO, "policy.pt2")])
+def test_dict_observations_are_flattened_as_the_data_are(kind, file, tmp_path):
     data = dpe.load(trained(TD3, MIXED))
     model = trained(kind, MIXED, normalize=dict(norm_obs_keys=["speed"]))
     samples = [model.observation_space.sample() for _ in range(30)]
     batch = {key: np.stack([sample[key] for sample in samples]) for key in MIXED}
     assert_same(act(model, data.encode(batch)), predict(model, batch))
-    assert_exports(model, data.encode(batch), predict(model, batch), tmp_path)
+    assert_exports(model, data.encode(batch), predict(model, batch), tmp_path, [file])
     copy.deepcopy(dpe.as_policy(model).networks)  # tracing left nothing behind
 
 

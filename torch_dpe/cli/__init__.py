@@ -7,9 +7,9 @@ from types import ModuleType
 
 from .. import __version__
 from ..errors import DivergenceError, InputError
-from . import collect, inspect, train
+from . import collect, compare, evaluate, export, inspect, train
 
-COMMANDS: list[ModuleType] = [collect, inspect, train]
+COMMANDS: list[ModuleType] = [collect, inspect, train, evaluate, compare, export]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

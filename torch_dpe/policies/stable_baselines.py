@@ -18,6 +18,7 @@ _PASS_STATISTICS = "Pass as_policy(model, vec_normalize=VecNormalize.load(path, 
 
 
 class StableBaselinesPolicy(Adapter):
+    policy: Any
     low: Tensor
     high: Tensor
 
@@ -32,7 +33,7 @@ class StableBaselinesPolicy(Adapter):
         vars(self)["policy"] = policy  # not a child, since it holds the critics too
 
         # Sorted keys, as in the data.
-        parts = {key: space[key] for key in sorted(space, key=str)} if isinstance(space, spaces.Dict) else {None: space}
+        parts: dict[Any, Any] = dict(sorted(space.items())) if isinstance(space, spaces.Dict) else {None: space}
         normalizer = _normalizer(source, vec_normalize, self.observation_size)
         self.keys, self.parts = list(parts), nn.ModuleList(_Part(key, parts[key], normalizer) for key in parts)
         self.sizes = [int(spaces.flatdim(part)) for part in parts.values()]

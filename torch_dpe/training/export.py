@@ -143,7 +143,7 @@ def _write(module: _Deployed, width: int, path: Path) -> None:
 
 @contextmanager
 def _tracing() -> Iterator[None]:
-    """Silence the exporter's remarks on its own workings, and skip the distributions' checks, which branch on values."""
+    """Silence the exporter's remarks, and skip the distributions' checks, which branch on values."""
     validate, disabled = Distribution._validate_args, logging.root.manager.disable
     Distribution.set_default_validate_args(False)
     logging.disable(logging.WARNING)

@@ -1,0 +1,31 @@
+"""`torch-dpe export`: a policy as one file that runs without torch_dpe."""
+
+import argparse
+from typing import Any
+
+from ..errors import InputError
+from .data_options import add_data_options, data_options
+from .policies import POLICY_HELP, blamed_on, find_policy
+
+
+def add(subparsers: Any) -> None:
+    parser = subparsers.add_parser("export", help="write a policy as ONNX or as a torch.export program")
+    parser.add_argument("policy", metavar="POLICY", help=POLICY_HELP)
+    parser.add_argument("out", metavar="OUT", help="the file to write, ending in .onnx or .pt2")
+    parser.add_argument("--data", help="logs that give example observations and the bounds; a run needs none")
+    add_data_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ..data.loading import load
+    from ..training.export import export
+
+    options = data_options(arguments)
+    if arguments.data is None and (unused := options.keys() - {"action_bounds"}):
+        raise InputError(f"--{min(unused).replace('_', '-')} says how to read the data. Give --data too.")
+    policy = find_policy(arguments.policy)
+    data = None if arguments.data is None else load(arguments.data, **options)
+    with blamed_on(arguments.policy):
+        path = export(policy, arguments.out, observations=data, action_bounds=arguments.action_bounds)
+    print(f"Wrote {path}")

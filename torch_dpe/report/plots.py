@@ -1,0 +1,84 @@
+"""The report's plots. They hold no text from the user: names stay in the page, where a browser can set any script."""
+
+import base64
+import io
+import math
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from ..estimation.results import Evaluation, critical
+
+_BLUE, _PALE, _DARK = "#2563a8", "#8fb4dd", "#1f2933"
+_STYLE = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#9aa5b1",
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "svg.hashsalt": "torch_dpe",  # the same result gives the same page
+}
+
+
+def picture(draw: Callable[[Axes, Evaluation], None], result: Evaluation) -> str:
+    """A plot as an SVG data URL, whatever the user's matplotlib settings are."""
+    with style.context(["default", _STYLE]):
+        figure, file = Figure(figsize=(3.5, 2.6), layout="constrained"), io.BytesIO()
+        draw(figure.subplots(), result)
+        figure.savefig(file, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def sensitivity(axes: Axes, result: Evaluation) -> None:
+    single = len(result.bandwidth) == 1
+    unit = 1 if single else result.bandwidth
+    widths = np.array([float((h / unit).log().mean().exp()) for h, _, _ in result.sensitivity])
+    values, errors = np.array([row[1:] for row in result.sensitivity]).T
+    half = critical(0.95, result.episodes) * errors
+    used = np.array([bool((h == result.bandwidth).all()) for h, _, _ in result.sensitivity])
+    axes.errorbar(widths, values, half, fmt="o-", color=_PALE, markersize=4, capsize=2)
+    axes.errorbar(widths[used], values[used], half[used], fmt="o", color=_BLUE, capsize=3)
+    axes.set(xscale="log", ylabel="Estimated value")
+    axes.set_xlabel("Bandwidth, in action units" if single else "Bandwidth, relative to the one used")
+    ticks = widths[:: math.ceil(len(widths) / 4)]
+    axes.set_xticks(ticks, [f"{width:.3g}" for width in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.margins(x=0.12)
+
+
+def overlap(axes: Axes, result: Evaluation) -> None:
+    distances, size = result.distances.double().numpy(), len(result.bandwidth)
+    top = max(float(np.quantile(distances, 0.99)), math.sqrt(size) + 3)
+    edges = np.linspace(0, top, 31)
+    _histogram(axes, distances, edges, "logged actions")
+    # The length of `size` standard normals has the chi distribution.
+    x = np.linspace(1e-6, math.sqrt(size) + 4, 200)
+    density = np.exp((size - 1) * np.log(x) - x**2 / 2 - (size / 2 - 1) * math.log(2) - math.lgamma(size / 2))
+    axes.plot(x, np.minimum(density * edges[1], 1), color=_DARK, linewidth=1.2, label="if centred on the policy")
+    axes.set(xlabel="Distance from the policy's action", xlim=(0, top), ylim=(0, 1.3 * axes.get_ylim()[1]))
+    axes.yaxis.set_major_formatter(_percent)
+    axes.legend()
+
+
+def weights(axes: Axes, result: Evaluation) -> None:
+    values = result.weights.double().numpy()
+    _histogram(axes, values, np.linspace(min(values.min(), 0), max(values.max(), 2), 31))
+    axes.set(xlabel="Importance weight (the mean is 1)", yscale="log", ylim=(0.5 / len(values), 1))
+    axes.yaxis.set_major_formatter(_percent)
+    axes.yaxis.set_minor_locator(NullLocator())
+
+
+def _percent(share: float, _: object) -> str:
+    return f"{100 * share:g}%"
+
+
+def _histogram(axes: Axes, values: np.ndarray, edges: np.ndarray, label: str | None = None) -> None:
+    counts, _ = np.histogram(values.clip(edges[0], edges[-1]), edges)
+    axes.bar(edges[:-1], counts / len(values), 0.9 * np.diff(edges), align="edge", color=_PALE, label=label)
+    axes.set_ylabel("Share of transitions")
