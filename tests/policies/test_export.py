@@ -127,6 +127,8 @@ def test_unreadable_files(name, folder, tmp_path):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(dpe.InputError, match="Export the policy again"):
             read_exported(tmp_path / name)
+    with pytest.raises(dpe.InputError, match="exported again"):
+        dpe.export(read_exported(folder / "policy.onnx"), tmp_path / name)
     with pytest.raises(dpe.InputError, match=r"takes observations \[N, 3\]"):
         read_exported(folder / name)(rows(width=1))
 

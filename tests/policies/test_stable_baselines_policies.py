@@ -116,9 +116,12 @@ def test_mpgk_changes_the_actor_in_place_and_no_critic(kind):
     model.learn(32)  # its own training goes on from there
 
 
-def test_a_copy_has_its_own_actor():
-    model = trained(SAC, normalize={})
-    before, twin = predict(model, rows()), copy.deepcopy(dpe.as_policy(model))
+@pytest.mark.parametrize("kind", [SAC, PPO])
+def test_a_copy_has_its_own_actor(kind):
+    model = trained(kind, normalize={}, use_sde=True)
+    actor = dpe.as_policy(model)
+    before, twin = actor(rows()).detach().numpy(), copy.deepcopy(actor)
+    assert_same(act(twin, rows()), before)
     for parameter in twin.parameters():
         parameter.data /= 2
     assert np.abs(act(twin, rows()) - before).max() > 0.01

@@ -32,7 +32,7 @@ _ENUMS: dict[str, dict[Any, Any]] = {
     "as_layout": serialize._SERIALIZE_TO_TORCH_LAYOUT,
     "as_memory_format": serialize._SERIALIZE_TO_TORCH_MEMORY_FORMAT,
 }
-_REMEDY = "If you trust it, pass torch.export.load(path).module() in Python, or export the policy as ONNX."
+_REMEDY = "Export the policy as ONNX, or pass torch.export.load(path).module() for a file that you trust."
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ _PASS_STATISTICS = "Pass as_policy(model, vec_normalize=VecNormalize.load(path, 
 
 
 class StableBaselinesPolicy(Adapter):
-    policy: Any
+    actor: Any
     low: Tensor
     high: Tensor
 
@@ -29,8 +29,10 @@ class StableBaselinesPolicy(Adapter):
             raise InputError(f"The model's actions are {policy.action_space}. torch_dpe needs continuous ones, a Box.")
         if hasattr(policy, "lstm_actor"):
             raise InputError("The model is recurrent. torch_dpe needs actions that follow from the observation alone.")
-        super().__init__(_actor_networks(policy), int(spaces.flatdim(space)))
-        vars(self)["policy"] = policy  # not a child, since it holds the critics too
+        actor = _twin(getattr(policy, "actor", policy))
+        super().__init__(_networks(actor), int(spaces.flatdim(space)))
+        vars(self)["actor"] = actor  # not a child, since an on-policy one holds the critic too
+        self.squashed = policy.squash_output
 
         # Sorted keys, as in the data.
         parts: dict[Any, Any] = dict(sorted(space.items())) if isinstance(space, spaces.Dict) else {None: space}
@@ -44,12 +46,8 @@ class StableBaselinesPolicy(Adapter):
     def predict(self, observations: Tensor) -> Tensor:
         values = [part(x) for part, x in zip(self.parts, observations.split(self.sizes, 1), strict=True)]
         inputs = values[0] if self.keys == [None] else dict(zip(self.keys, values, strict=True))
-        # A stochastic actor keeps its last distribution, and with it our graph, so it is given a spare to write on.
-        actor = copy.copy(getattr(self.policy, "actor", self.policy))
-        if hasattr(actor, "action_dist"):
-            actor.action_dist = copy.copy(actor.action_dist)
-        actions = actor._predict(inputs, deterministic=True)
-        if self.policy.squash_output:
+        actions = _twin(self.actor)._predict(inputs, deterministic=True)
+        if self.squashed:
             return self.low + (actions + 1) / 2 * (self.high - self.low)
         return actions.clamp(self.low, self.high)
 
@@ -81,11 +79,23 @@ class _Part(nn.Module):
         return columns.reshape(-1, *self.shape)
 
 
-def _actor_networks(policy: Any) -> list[nn.Module]:
-    if hasattr(policy, "mlp_extractor"):
-        trunk = getattr(policy.mlp_extractor, "policy_net", policy.mlp_extractor)
-        return [policy.pi_features_extractor, trunk, policy.action_net]
-    return [getattr(policy, "actor", policy)]
+def _twin(actor: Any) -> Any:
+    """The same networks with a blank distribution. An actor keeps its last one, whose graph cannot be deep-copied."""
+    if not hasattr(actor, "action_dist"):
+        return actor
+    twin = copy.copy(actor)
+    twin.action_dist = copy.copy(actor.action_dist)
+    for name, value in vars(actor.action_dist).items():
+        if isinstance(value, Tensor | torch.distributions.Distribution):
+            setattr(twin.action_dist, name, None)
+    return twin
+
+
+def _networks(actor: Any) -> list[nn.Module]:
+    if not hasattr(actor, "mlp_extractor"):
+        return [actor]
+    trunk = getattr(actor.mlp_extractor, "policy_net", actor.mlp_extractor)
+    return [actor.pi_features_extractor, trunk, actor.action_net]
 
 
 def _normalizer(source: Any, given: Any, size: int | None) -> Any:

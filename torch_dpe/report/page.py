@@ -22,7 +22,7 @@ _Line = tuple[list[str], Estimate, str]  # a policy's name or a pair's, an estim
 # A diagnostic's title, format and meaning.
 _DIAGNOSTICS = {
     "action_overlap": ("Action overlap", ".2f", "About 1 if the logs act as this policy does, and 0 if they never do."),
-    "exploration": ("Exploration", ".0%", "How much the logged action varies in a given state, against overall."),
+    "exploration": ("Exploration", ".0%", "The logged actions' spread in one state, as a share of their whole spread."),
     "effective_transitions": ("Effective transitions", ",.0f", "How many equally weighted ones the weights amount to."),
     "state_overlap": ("State overlap", ".0%", "The share of the logged states over which the policy's visits spread."),
     "uncovered_states": ("Uncovered states", ".0%", "The policy's share of time in states unlike any in the logs."),

@@ -46,7 +46,8 @@ def sensitivity(axes: Axes, result: Evaluation) -> None:
     axes.errorbar(widths[used], values[used], half[used], fmt="o", color=_BLUE, capsize=3)
     axes.set(xscale="log", ylabel="Estimated value")
     axes.set_xlabel("Bandwidth, in action units" if single else "Bandwidth, relative to the one used")
-    ticks = widths[:: math.ceil(len(widths) / 4)]
+    stride = math.ceil(len(widths) / 4)
+    ticks = widths[used.argmax() % stride :: stride]
     axes.set_xticks(ticks, [f"{width:.3g}" for width in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     axes.margins(x=0.12)
@@ -69,7 +70,7 @@ def overlap(axes: Axes, result: Evaluation) -> None:
 def weights(axes: Axes, result: Evaluation) -> None:
     values = result.weights.double().numpy()
     _histogram(axes, values, np.linspace(min(values.min(), 0), max(values.max(), 2), 31))
-    axes.set(xlabel="Importance weight (the mean is 1)", yscale="log", ylim=(0.5 / len(values), 1))
+    axes.set(xlabel="Importance weight (mean size 1)", yscale="log", ylim=(0.5 / len(values), 1))
     axes.yaxis.set_major_formatter(_percent)
     axes.yaxis.set_minor_locator(NullLocator())
 

@@ -13,12 +13,10 @@ TEMPLATE = """\
   <td class="number"><b>{{ row.text[0] }}</b></td>
   <td class="number">{{ row.text[1] }} to {{ row.text[2] }}</td>
   <td class="bar">
-  {% if rows | length > 1 or row.zero is not none %}
   <svg class="{{ row.verdict }}" aria-hidden="true">
     {% if row.zero is not none %}<line class="zero" x1="{{ row.zero }}%" x2="{{ row.zero }}%" y2="100%"/>{% endif %}
     <line x1="{{ low }}%" x2="{{ high }}%" y1="50%" y2="50%"/><circle cx="{{ middle }}%" cy="50%" r="3.5"/>
   </svg>
-  {% endif %}
   </td>
   <td><span class="tag {{ row.verdict }}">{{ row.verdict | replace("unreliable", "not reliable") }}</span></td>
 </tr>
@@ -72,10 +70,10 @@ th { font-size: .85rem; font-weight: 600; }
 .undecided { color: #52606d; } .unreliable { color: #a15c00; }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: 1.25rem; margin: 1rem 0; }
 figure { margin: 0; break-inside: avoid; }
-img { width: 100%; }
+img { width: 100%; max-width: 24rem; }
 figcaption, footer { font-size: .85rem; }
 footer { margin-top: 2rem; }
-@media (max-width: 40rem) { .bar { display: none; } th, td { padding-right: .5rem; } .facts th { width: auto; } }
+@media (max-width: 40rem) { .bar { display: none; } th, td { padding-right: .7rem; } .facts th { width: auto; } }
 </style>
 </head>
 <body>
@@ -98,12 +96,12 @@ These logs cannot tell whether it is better or worse than the policy that made t
 {% if rivals %}Its lead over {{ rivals | join(", ") }} is not established.{% endif %}
 </p>
 
+{% if compared %}
 <h2>Values</h2>
 {{ estimates(values, "Policy", "Value") }}
-{% if compared %}
 <h2>Differences</h2>
 <p class="soft">Each difference is paired by episode, so it can be clear even where the intervals above overlap.
-It is undecided if its interval holds zero, the dashed line.</p>
+It is undecided if its interval holds zero.</p>
 {{ estimates(differences, "Pair", "Difference") }}
 {% endif %}
 

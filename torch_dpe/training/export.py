@@ -17,6 +17,7 @@ from ..data.building import bounds
 from ..data.dataset import Dataset
 from ..errors import InputError, require
 from ..policies.modes import evaluating
+from ..policies.onnx_file import OnnxPolicy
 from ..policies.wrapping import Policy
 
 SUFFIXES = (".onnx", ".pt2")
@@ -41,6 +42,8 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"{path} cannot be written. Give a file's name in a folder that exists.")
     wrapped = Policy(policy, None)
+    if isinstance(wrapped.function, OnnxPolicy | torch.jit.ScriptModule):
+        raise InputError("An ONNX or TorchScript policy cannot be exported again. Export the module that it came from.")
     rows = _example_rows(observations, getattr(wrapped.function, "observation_size", None))
     steps = torch.zeros(len(rows), dtype=torch.int64)
     if isinstance(observations, Dataset):
@@ -54,7 +57,11 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".export") as folder:
         draft = Path(folder, path.name)
         _write(_Deployed(wrapped, limits), rows.shape[1], draft)
-        if wrapped.differs(expected, Policy(read_exported(draft), wrapped.action_size).act(rows, steps), 1e-3):
+        try:
+            found = Policy(read_exported(draft), wrapped.action_size).act(rows, steps)
+        except InputError as error:
+            raise InputError(f"Nothing was written. {str(error).replace(str(draft), 'The export')}") from error
+        if wrapped.differs(expected, found, 1e-3):
             raise InputError(
                 "The exported policy's actions differ from the original's, so nothing was written. "
                 "Make its forward use only torch operations on its arguments."
@@ -65,7 +72,6 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
 
 def read_exported(path: str | os.PathLike[str]) -> nn.Module:
     """An .onnx or .pt2 file as a module. Nothing in the file is unpickled or run as Python."""
-    from ..policies.onnx_file import OnnxPolicy
     from ..policies.program_file import ProgramPolicy  # imports torch's exporter, which is slow
 
     path = Path(path).expanduser()
