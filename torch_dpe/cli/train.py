@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, unknown
 from ..training.config import Config
 from .data_options import add_data_options, data_options
 
@@ -55,6 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
     from .policies import find_policy
 
     if config.data is not None:
+        for name in sorted(config.load.keys() - load.__kwdefaults__.keys()):
+            raise unknown("key in [load]", name, load.__kwdefaults__)
         data = load(config.data, **config.load)
     else:
         assert config.env is not None and config.collect is not None

@@ -65,6 +65,11 @@ class Dataset:
         return self.offsets.diff()
 
     @property
+    def columns(self) -> list[str] | None:
+        """The observations' names, if they came from a table."""
+        return self.metadata["observation_names"] if "observation_columns" in self.metadata else None
+
+    @property
     def returns(self) -> Tensor:
         """Each episode's plain sum of rewards."""
         return torch.segment_reduce(self.rewards.double(), "sum", lengths=self.lengths)

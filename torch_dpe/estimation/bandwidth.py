@@ -19,6 +19,7 @@ from .sweeps import Sweep, sweep
 # Multiples of the logs' exploration noise, so that the choice does not depend on the actions' units.
 _LADDERS = {"auto": (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05), "bootstrap": (0.5, 0.25, 0.1, 0.05)}
 _LEAST_EFFECTIVE_ROWS = 30
+_SIGNIFICANT = 6.0  # variances, about 2.5 standard errors: many gaps are tested, and their tails are heavy
 
 
 def effective_size(weights: Tensor) -> float:
@@ -28,6 +29,12 @@ def effective_size(weights: Tensor) -> float:
 
 def standard_error(scores: Tensor) -> Tensor:
     return scores.std(0) / len(scores) ** 0.5
+
+
+def signal_share(scores: Tensor, variances: float = 1.0) -> float:
+    """The share of the squared mean of scores [E, D] that lies beyond so many sampling variances (James-Stein)."""
+    noise, size = standard_error(scores).square().sum(), scores.mean(0).square().sum()
+    return float((1 - variances * noise / size.clamp(min=1e-300)).clamp(min=0))
 
 
 def given(study: Study) -> Kernel | None:
@@ -71,16 +78,15 @@ def biases(bandwidths: Tensor, scores: list[Tensor]) -> Tensor:
     In the manner of Goldenshluger and Lepski: the largest gap to a narrower bandwidth that sampling noise does not
     explain. Bias goes as h², which turns a gap into a bias and carries it on to the narrower bandwidths.
     """
-    bias = scores[0].new_zeros(len(scores), scores[0].shape[1])
-    for wide in range(len(scores)):
+    found: list[Tensor] = []
+    for wide, own in enumerate(scores):
+        signs = [found[-1] * (bandwidths[wide] / bandwidths[wide - 1]) ** 2 if wide else torch.zeros_like(own[0])]
         for narrow in range(wide + 1, len(scores)):
-            gap = scores[wide] - scores[narrow]
-            excess = (gap.mean(0) ** 2 - 2 * standard_error(gap) ** 2).clamp(min=0).sqrt()
+            gap = own - scores[narrow]
             share = (1 - (bandwidths[narrow] / bandwidths[wide]) ** 2).clamp(min=0.5)
-            bias[wide] = torch.maximum(bias[wide], excess / share)
-        if wide:
-            bias[wide] = torch.maximum(bias[wide], bias[wide - 1] * (bandwidths[wide] / bandwidths[wide - 1]) ** 2)
-    return bias
+            signs.append(gap.mean(0).abs() * signal_share(gap, _SIGNIFICANT) ** 0.5 / share)
+        found.append(max(signs, key=lambda bias: float(bias.norm())))
+    return torch.stack(found)
 
 
 @dataclass(frozen=True)
@@ -94,21 +100,23 @@ class Choice:
 
 def choose(study: Study, policy: Policy, estimator: Estimator, directions: Tensor | None, reach: float = 1.0) -> Choice:
     """Fit and score at each candidate bandwidth, for the value or along `directions`, and keep the best."""
-    kernels, rule = candidates(study, policy, estimator), study.options.bandwidth
-    automatic = isinstance(rule, str)
+    kernels, automatic = candidates(study, policy, estimator), given(study) is None
+    rule = study.options.bandwidth if automatic else None
     if estimator.smoothing > 0 or hasattr(study.custom, "fit_w"):  # these nuisances depend on the bandwidth
         groups = [(kernel, [kernel]) for kernel in kernels]
     else:
         groups = [(kernels[min(2, len(kernels) - 1) if automatic else 0], kernels)]
     fits, sweeps, lookahead = [], [], None
     for pilot, group in groups:
-        fit = study.fit(policy, estimator, pilot, reach)
+        fit = study.fit(policy, estimator, pilot, reach, slopes=directions is not None)
         lookahead = fit.lookahead() if directions is None else None
         fits += [fit] * len(group)
         sweeps += sweep(fit, group, directions, lookahead)
     scores = [result.scores for result in sweeps]
     bias = biases(torch.stack([kernel.bandwidth.log().mean().exp() for kernel in kernels]), scores)
-    variance = torch.stack([standard_error(s) ** 2 for s in scores])
-    # The bootstrap variance of a mean is its sample variance over n, so no resampling is needed.
-    best = int((variance + bias**2 * (rule == "auto")).sum(1).argmin()) if automatic else 0
+    if rule == "bootstrap":  # the bootstrap variance of a mean is its sample variance over n
+        risks = torch.stack([standard_error(x) ** 2 for x in scores])
+    else:  # the spread of the starts is the same at every bandwidth, and would only blur the choice
+        risks = torch.stack([standard_error(result.corrections) ** 2 for result in sweeps]) + bias**2
+    best = int(risks.sum(1).argmin()) if automatic else 0
     return Choice(fits[best], sweeps[best], lookahead, bias[best], sweeps)

@@ -80,10 +80,11 @@ def _finish_returns(study: Study) -> tuple[Estimate, Tensor]:
     policy, kernel = study.policy(lambda s: s.new_zeros(len(s), 1)), study.kernel(study.pool.rows.actions.new_ones(1))
     fit = study.fit(policy, study.options.resolve(gradient=False)[1], kernel)
     result = sweep(fit, [kernel])[0]
-    # The fit's error shows in its start values' disagreement with the returns, and enters only through the tail.
-    tail = float(diagnostics.tails(study).mean())
-    error = (result.scores - result.direct).mean().abs() * tail / max(1 - tail, 1e-3)
-    return _estimate(result.scores[:, 0], math.hypot(error, diagnostics.disagreement(result))), result.scores[:, 0]
+    # The fitted tail carries the same episodes' noise again, and its errors show against the logged returns.
+    scores, tail = result.scores[:, 0], min(float(diagnostics.tails(study).mean()), 0.999)
+    noise = standard_error(scores) * ((1 - tail) ** -2 - 1) ** 0.5
+    misfit = result.corrections.mean() * tail / (1 - tail)
+    return _estimate(scores, math.hypot(noise, misfit, diagnostics.disagreement(result))), scores
 
 
 def _estimate(scores: Tensor, systematic: float) -> Estimate:

@@ -11,6 +11,7 @@ from .bandwidth import Choice, effective_size, standard_error
 from .study import Fit, Study
 from .sweeps import Sweep
 
+_DOUBT = 0.4  # the relative error allowed for in the correction, which is only as good as w
 _REFERENCE_ROWS, _PROBE_ROWS = 8192, 1024
 
 
@@ -22,6 +23,14 @@ def disagreement(sweep: Sweep) -> Tensor:
         return scores.new_zeros(scores.shape[1])
     noise = torch.stack([standard_error(fold) ** 2 for fold in folds]).mean(0)
     return (torch.stack([fold.mean(0) for fold in folds]).var(0) - 2 * noise).clamp(min=0).sqrt()
+
+
+def systematic(choice: Choice) -> Tensor:
+    """An allowance [D], as a standard deviation, for what sampling error leaves out."""
+    parts = [choice.bias, disagreement(choice.sweep)]
+    if choice.fit.estimator.weights == "marginal" and choice.fit.estimator.q_at != "none":
+        parts.append(_DOUBT * choice.sweep.corrections.mean(0))
+    return torch.stack(parts).norm(dim=0)
 
 
 def attainable(study: Study) -> tuple[float, float]:

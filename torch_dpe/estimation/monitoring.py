@@ -21,7 +21,7 @@ def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
     """Named scalars, and a sample of importance weights, for the policy of the last refit."""
     fit, study = objective.fit, objective.study
     kernel, logs = study.kernel(objective.bandwidth), study.pool.rows
-    terms = term_gradients(fit, objective.linearisation)
+    terms = term_gradients(fit, objective.linearisation, objective.shares.diag())
     gradient, sizes = terms.sum(0), terms.norm(dim=1)
     scalars = {"gradient/norm": gradient.norm(), "data/bandwidth": kernel.bandwidth.mean()}
     scalars |= {

@@ -19,11 +19,11 @@ from ..nuisances.protocol import seeded
 from ..policies import derivatives
 from ..policies.wrapping import CHUNK, Policy
 from . import bandwidth
-from .gradients import directions_for
+from .gradients import directions_for, fixed_correction
 from .nuisance_view import FoldNuisances
 from .options import Options
 from .study import Fit, Study
-from .sweeps import Linearisation, linearise
+from .sweeps import Linearisation, linearise, sweep, term_shares
 
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
 
@@ -44,23 +44,23 @@ class MPGK(nn.Module):
         *,
         reach: float = 1.0,
         batch_size: int | None = None,
-        correction: float = 1.0,
+        correction: float | str = "auto",
         max_coefficient: float | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         self.study = Study(data, Options.of(options))
         self.estimator = self.study.options.resolve(gradient=True)[1]
-        for name, value in (("reach", reach), ("correction", correction)):
-            if not (isinstance(value, numbers.Real) and 0 <= value <= 1):
-                raise InputError(f"{name} is {value!r}. Give a number from 0 to 1.")
+        if not (isinstance(reach, numbers.Real) and 0 <= reach <= 1):
+            raise InputError(f"reach is {reach!r}. Give a number from 0 to 1.")
         for name, size in (("batch_size", batch_size), ("max_coefficient", max_coefficient)):
             if size is not None and not size > 0:
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
         if reach < 1 and self.estimator.weights == "cumulative":
             raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
         self.reach, self.batch_size = reach, batch_size
-        self.correction, self.max_coefficient = correction, max_coefficient
+        self.correction, self.max_coefficient = fixed_correction(self.study, correction), max_coefficient
+        self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.study.device)
         if not (hasattr(self.study.custom, "fit_q") and hasattr(self.study.custom, "fit_w")):
             self.networks = self.study.networks
         kernel, actions = bandwidth.given(self.study), self.study.pool.rows.actions
@@ -79,11 +79,17 @@ class MPGK(nn.Module):
         study, turn = self.study, int(self.refits)
         study.rotate(turn)
         wrapped = study.policy(policy)
+        along = directions_for(study, wrapped) if wrapped.parameters() else None
+        scores = None
         if self.bandwidth.all():
-            self._fit = study.fit(wrapped, self.estimator, study.kernel(self.bandwidth), self.reach, warm=True)
+            kernel = study.kernel(self.bandwidth)
+            self._fit = study.fit(wrapped, self.estimator, kernel, self.reach, warm=True, slopes=True)
         else:
-            choice = bandwidth.choose(study, wrapped, self.estimator, directions_for(study, wrapped), self.reach)
-            self._fit, self.bandwidth = choice.fit, choice.sweep.kernel.bandwidth
+            choice = bandwidth.choose(study, wrapped, self.estimator, along, self.reach)
+            self._fit, scores, self.bandwidth = choice.fit, choice.sweep, choice.sweep.kernel.bandwidth
+        if self.correction is None and along is not None:
+            scores = scores or sweep(self.fit, [study.kernel(self.bandwidth)], along, beyond_pool=False)[0]
+            self.shares = term_shares(bandwidth.signal_share(scores.corrections)).to(self.shares)
         self.refits += 1
         self._generator = seeded(study.options.seed, "actor batches", turn)
         self._linearise()
@@ -91,16 +97,15 @@ class MPGK(nn.Module):
     def _linearise(self) -> None:
         study = self.study
         self.linearisation: Linearisation = linearise(self.fit, study.kernel(self.bandwidth), beyond_pool=False)
-        shares = self.bandwidth.new_tensor([1.0] + [self.correction] * 3).double()
         terms, value = study.workers.sum(self.linearisation.coefficients, self.linearisation.value)
-        coefficients = terms @ shares
+        coefficients = terms @ self.shares
         if not coefficients.isfinite().all():
             raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower the step size.")
         if self.max_coefficient is not None:
             sizes = (coefficients * self.bandwidth).norm(dim=-1, keepdim=True)
             coefficients = coefficients * (self.max_coefficient * sizes.mean() / sizes.clamp(min=1e-300)).clamp(max=1)
         self.coefficients, self._value = coefficients, value
-        self._rest = None if self.linearisation.rest is None else shares @ self.linearisation.rest
+        self._rest = None if self.linearisation.rest is None else self.shares @ self.linearisation.rest
 
     def forward(self, policy: Any, *, penalty: Penalty | None = None) -> Tensor:
         """Minus the estimated objective, plus the mean of `penalty` over the same rows."""
@@ -127,6 +132,8 @@ class MPGK(nn.Module):
         chunks = study.workers.share(chosen).split(CHUNK)
         run = part if len(chunks) == 1 else partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
         loss = torch.stack([run(chunk) for chunk in chunks]).sum()
+        if torch.is_grad_enabled() and not loss.requires_grad:
+            raise InputError("The policy's actions have no gradient. Pass an nn.Module with trainable parameters.")
         if self._rest is not None:
             flat = derivatives.flat_parameters(wrapped)
             loss = loss - self._rest @ (flat - flat.detach()).to(self._rest)

@@ -37,7 +37,7 @@ class Options:
     @staticmethod
     def of(options: dict[str, Any]) -> Options:
         names = [field.name for field in fields(Options)]
-        for name in options.keys() - names:
+        for name in sorted(options.keys() - names):
             raise unknown("option", name, names)
         return Options(**options)
 

@@ -58,7 +58,7 @@ class Evaluation(Estimate):
     warnings: list[str]
     diagnostics: dict[str, float]
     sensitivity: list[tuple[Tensor, float, float]]  # (bandwidth, value, stderr) for each bandwidth tried
-    weights: Tensor  # the importance weights of a sample of transitions, scaled to a mean of one
+    weights: Tensor  # the importance weights of a sample of transitions, scaled to a mean size of one
     distances: Tensor  # for the same sample, |a − τ(s)| in standard deviations of the logs' exploration
 
     def to_dict(self) -> dict[str, Any]:

@@ -39,9 +39,13 @@ class Fit:
     drift: Tensor | None  # [K], how far a network's values were still moving
 
     def lookahead(self) -> Lookahead | None:
-        """The model's own q, for the value of `dm` and `mdr`. The paper's other estimators use q as it is."""
-        plain = self.drift is None or self.estimator.smoothing > 0 or self.estimator.q_at != "logged"
-        return None if plain else self.study.networks.lookahead(self.target)
+        neural = self.drift is not None
+        return self.study.networks.lookahead(self.target) if neural and _looks_ahead(self.estimator) else None
+
+
+def _looks_ahead(estimator: Estimator) -> bool:
+    """The values of `dm` and `mdr` use the model's own q. The paper's other estimators use the network as it is."""
+    return estimator.smoothing == 0 and estimator.q_at == "logged"
 
 
 def check_data(data: Dataset, folds: int) -> None:
@@ -117,6 +121,12 @@ class Study:
         policy = Policy(source, self.data.actions.shape[1])
         if policy.time_varying and self.estimand.horizon is None:
             raise InputError("The policy takes the time step, so its value needs a finite horizon. Pass horizon=.")
+        expected, found = getattr(policy.function, "columns", None), self.data.columns
+        if expected and found and expected != found:
+            raise InputError(
+                f"The policy was trained on the columns {expected}, but these data have {found}. "
+                "Load the table with like= set to the data that it was trained on."
+            )
         policy.check(self.pool.rows.observations, self.pool.rows.steps)
         return policy
 
@@ -160,7 +170,17 @@ class Study:
             return rows.first.double()
         return rows.usable.double() * (self.pool.rows.first.sum().double() / self.pool.rows.usable.sum())
 
-    def fit(self, policy: Policy, estimator: Estimator, kernel: Kernel, reach: float = 1.0, warm: bool = False) -> Fit:
+    def fit(
+        self,
+        policy: Policy,
+        estimator: Estimator,
+        kernel: Kernel,
+        reach: float = 1.0,
+        *,
+        warm: bool = False,
+        slopes: bool = False,
+    ) -> Fit:
+        """Fit for `policy`, from scratch unless `warm`. Ask for `slopes` if q is to be differentiated."""
         pool, folds = self.pool, range(self.options.folds)
         target = Target(policy, kernel, estimator.smoothing, self.estimand)
         actions = target.actions(pool.rows.observations, pool.rows.steps)
@@ -172,14 +192,25 @@ class Study:
         if estimator.q_at != "none" and hasattr(self.custom, "fit_q"):
             q = [self.custom.fit_q(pool.rows[pool.trains(k)], target) for k in folds]
         elif estimator.q_at != "none":
-            q[:], drift = self.networks.fit_q(pool, target, actions)
+            q[:], drift = self.networks.fit_q(pool, target, actions, _looks_ahead(estimator) and not slopes)
         if estimator.weights == "marginal" and hasattr(self.custom, "fit_w"):
             w = [self.custom.fit_w(pool.rows[pool.trains(k)], target) for k in folds]
         elif estimator.weights == "marginal":
             log_kernel = kernel.log_prob(pool.rows.actions, actions)
             ratios = [scores.ratio(log_kernel - self.log_density(k)) * pool.rows.usable for k in folds]
             w[:] = self.networks.fit_w(pool, ratios, self.starts(pool.rows, reach), reach)
+        few = pool.rows[(pool.fold == 0).nonzero()[:5, 0]]
+        if hasattr(self.custom, "fit_q") and q[0] is not None:
+            _check_shape("fit_q", q[0](few.observations, few.actions, few.steps), len(few))
+        if callable(w[0]):
+            _check_shape("fit_w", w[0](few.observations, few.steps), len(few))
         return Fit(self, estimator, target, reach, actions, q, w, drift)
+
+
+def _check_shape(method: str, values: Tensor, rows: int) -> None:
+    """A column would broadcast against the rewards without a word."""
+    if values.shape != (rows,):
+        raise InputError(f"The function from {method} gave shape {list(values.shape)} for {rows} rows. Return [N].")
 
 
 def _device(name: torch.device | str | None, like: Any) -> torch.device:

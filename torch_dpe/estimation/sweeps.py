@@ -31,6 +31,10 @@ class Sweep:
     folds: Tensor  # [E]
     rows: dict[str, Tensor] = field(default_factory=dict)  # each [N]
 
+    @property
+    def corrections(self) -> Tensor:
+        return self.scores - self.direct
+
 
 def sweep(
     fit: Fit,
@@ -164,12 +168,16 @@ def _own_coefficients(view: View, log_ratio: Local, slopes: dict[str, Tensor]) -
     )
 
 
-def term_gradients(fit: Fit, linearisation: Linearisation, split: bool = True) -> Tensor:
-    """The gradient estimate [terms, P], or with `split=False` their sum [1, P], over all workers."""
+def term_shares(correction: float) -> Tensor:
+    """How much of each term the estimate takes, [terms]."""
+    return torch.tensor([1.0, correction, correction, correction], dtype=torch.float64)
+
+
+def term_gradients(fit: Fit, linearisation: Linearisation, mixes: Tensor) -> Tensor:
+    """Weighted sums [C, P] of the estimate's terms, with weights `mixes` [C, terms], over all workers."""
     study = fit.study
     mine = study.mine(study.pool.rows.episodes)
-    rows, coefficients, rest = study.pool.rows[mine], linearisation.coefficients[mine], linearisation.rest
-    if not split:
-        coefficients, rest = coefficients.sum(-1, keepdim=True), None if rest is None else rest.sum(0, keepdim=True)
+    rows, mixes = study.pool.rows[mine], mixes.to(study.device)
+    coefficients = linearisation.coefficients[mine] @ mixes.T
     total = derivatives.pull(fit.target.policy, study.support.clip, rows.observations, rows.steps, coefficients)
-    return study.workers.sum(total if rest is None else total + rest)[0]
+    return study.workers.sum(total if linearisation.rest is None else total + mixes @ linearisation.rest)[0]

@@ -18,6 +18,7 @@ from .options import Options
 from .results import Evaluation
 from .study import Study
 
+_USUALLY_UNCOVERED = 0.015  # the logging policy's own 1%, and the noise in measuring it
 _SAMPLE = 5000  # rows kept for plots
 
 
@@ -47,18 +48,20 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     numbers, faults, remarks = diagnostics.diagnose(choice)
     numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(choice.sweep))
     numbers["smoothing_bias"] = float(choice.bias)
-    systematic = math.hypot(apart, float(choice.bias), choice.lookahead.error if choice.lookahead else 0)
+    low, high = diagnostics.attainable(study)
+    # Where no log has been, the rewards could be anything attainable.
+    unknown = max(0, numbers.get("uncovered_states", 0) - _USUALLY_UNCOVERED) * (high - low) / 2
+    systematic = math.hypot(diagnostics.systematic(choice), unknown, choice.lookahead.error if choice.lookahead else 0)
 
     logs = study.pool.rows
     if apart > max(0.5 * float(spread(logs.returns_to_go()[logs.usable, None])), 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
-    low, high = diagnostics.attainable(study)
     if not low - (slack := 1e-4 * max(abs(low), abs(high))) <= value <= high + slack:
         faults.append(
             f"The raw estimate, {value:.5g}, is outside what the logged rewards allow ({low:.5g} to {high:.5g})."
         )
     if name == "mdr":  # the paper's estimators are left as they are
-        value = min(max(value, low), high)
+        value = min(max(value, low), high) + 0.0  # not minus zero
 
     usable = logs.usable.nonzero()[:, 0]
     sample = usable[:: math.ceil(len(usable) / _SAMPLE)]

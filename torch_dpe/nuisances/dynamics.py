@@ -52,13 +52,17 @@ class Dynamics(nn.Module):
     limits: Tensor
     ends: Tensor
 
-    def __init__(self, pool: Pool, width: int) -> None:
+    def __init__(self, pool: Pool, width: int, sharp: bool) -> None:
         super().__init__()
         self.pool, rows = pool, pool.rows
         inputs, members = pool.inputs(rows.observations, rows.actions, rows.steps), pool.members()
         outputs, known, ended, _ = self._labels()
         self.network = Stack(
-            [inputs[m] for m in members], [width] * 3 + [2 * outputs.shape[1] + 1], pool.generator("dynamics")
+            [inputs[m] for m in members],
+            [width] * 3 + [2 * outputs.shape[1] + 1],
+            pool.generator("dynamics"),
+            torch.relu_ if sharp else nn.functional.silu,
+            muon=sharp,
         )
         counts = [known[m].sum(0).clamp(min=1) for m in members]
         center = [(outputs * known)[m].sum(0) / n for m, n in zip(members, counts, strict=True)]
@@ -103,8 +107,9 @@ class Dynamics(nn.Module):
             # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
             errors, log_variance, ending = terms(batch)
             weights = (log_variance.detach() / 2).exp() * known[batch]
-            likelihood = (weights * (errors * (-log_variance).exp() + log_variance)).sum((1, 2)) / weights.sum((1, 2))
-            return likelihood / 10 + ending
+            likelihood = (weights * (errors * (-log_variance).exp() + log_variance)).sum((1, 2))
+            total = pool.workers.sum(weights.sum((1, 2)))[0] / pool.workers.size
+            return likelihood / total / 10 + ending
 
         def criterion(batch: Tensor) -> Tensor:
             errors, log_variance, ending = terms(batch)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .behavior import BehaviorModel
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Path
 from .lookahead import Lookahead
 from .protocol import Basis, Pool, Target
 from .q_network import FoldQ, QNetwork
@@ -16,11 +16,12 @@ from .ratio_network import RatioNetwork
 from .settings import Neural
 from .stack import draw
 
+_PLENTIFUL = 25_000  # rows, from which the networks are wider and may fit sharp features that would else be noise
 _PATH_LENGTH = 32
 _IMAGINED_REUSE = 4  # about how often each imagined step is trained on
 
 
-def _between(low: int, value: float, high: int) -> int:
+def _between(low: float, value: float, high: float) -> int:
     return int(min(max(low, value), high))
 
 
@@ -29,23 +30,22 @@ class Networks(nn.Module):
 
     def __init__(self, pool: Pool, settings: Neural) -> None:
         super().__init__()
-        self.pool, self.settings = pool, settings
-        estimand, rows = pool.estimand, int(pool.rows.usable.sum())
-        self.rows = rows
-        self.width = settings.width or (128 if rows > 25_000 else 64)
-        self.batch_size = min(settings.batch_size, _between(64, rows / 64, settings.batch_size))
+        self.pool, self.settings, self.rows = pool, settings, int(pool.rows.usable.sum())
+        self.sharp = self.rows >= _PLENTIFUL
+        self.width = settings.width or (128 if self.sharp else 64)
+        self.batch_size = max(_between(64, self.rows / 32, settings.batch_size), pool.workers.size)
         self.sequential = bool(pool.rows.discounts.any())
-        self.span = float(estimand.remaining(torch.zeros(()))) if self.sequential else 1.0  # the effective horizon
+        self.span = float(pool.estimand.remaining(torch.zeros(()))) if self.sequential else 1.0  # effective horizon
         self.behavior = BehaviorModel(pool, self.width)
-        self.dynamics = Dynamics(pool, self.width) if settings.model and self.sequential else None
+        self.dynamics = Dynamics(pool, self.width, self.sharp) if settings.model and self.sequential else None
         self.reset()
 
     def reset(self) -> None:
         """Forget the policy."""
         cells = _between(4, self.rows / 36 / min(self.pool.estimand.horizon or 1, 32), 64)
-        self.q, self.ratio = QNetwork(self.pool, self.width), RatioNetwork(self.pool, cells, 64)
+        self.q, self.ratio = QNetwork(self.pool, self.width, self.sharp), RatioNetwork(self.pool, cells, 64)
 
-    def _steps(self, given: int | None, epochs: float, least: int, most: int) -> int:
+    def _steps(self, given: int | None, epochs: float, least: float, most: float) -> int:
         return _between(least, epochs * self.rows / self.batch_size, most) if given is None else given
 
     def fitted_behavior(self) -> BehaviorModel:
@@ -54,36 +54,31 @@ class Networks(nn.Module):
             self.behavior.fit(steps, self.batch_size, self.settings.learning_rate)
         return self.behavior
 
-    def fit_q(self, pool: Pool, target: Target, actions: Tensor) -> tuple[list[FoldQ], Tensor]:
-        """Each fold's q, and its drift near the end of the fit."""
-        settings, generator, path = self.settings, pool.generator("q fit", int(self.q.network.updates)), None
+    def _q_steps(self, coarse: bool) -> int:
         if self.q.network.trained:
-            steps = settings.refit_steps
-        elif self.dynamics is None and self.sequential:
-            steps = self._steps(settings.steps, 20, _between(600, 40 * self.span, 20_000), 20_000)
-        else:
-            steps = self._steps(settings.steps, 8, _between(400, 4 * self.span, 4000), max(800, int(4 * self.span)))
-        if self.dynamics is not None:
-            if not self.dynamics.network.trained:
-                self.dynamics.fit(
-                    self._steps(settings.model_steps, 16, 400, 3000), self.batch_size, settings.learning_rate
-                )
-            length = min(_PATH_LENGTH, math.ceil(2 * self.span), pool.estimand.horizon or _PATH_LENGTH)
-            starts = draw(
-                pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator
-            )
-            path = self.dynamics.roll(
-                target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator
-            )
+            return self.settings.refit_steps
+        if self.dynamics is None and self.sequential:  # a one-step target carries the value back by one step
+            return self._steps(self.settings.steps, 20, _between(600, 40 * self.span, 20_000), 20_000)
+        least = _between(400, 4 * self.span, 4000)
+        return self._steps(self.settings.steps, 20, least, least if coarse and self.sequential else max(least, 2000))
+
+    def _imagine(self, pool: Pool, target: Target, steps: int, generator: torch.Generator) -> Path | None:
+        """Enough roll-outs from logged states for `steps` of fitted-Q iteration."""
+        if self.dynamics is None:
+            return None
+        if not self.dynamics.network.trained:
+            model_steps = self._steps(self.settings.model_steps, 14, 400, 2500)
+            self.dynamics.fit(model_steps, self.batch_size, self.settings.learning_rate)
+        length = min(_PATH_LENGTH, math.ceil(2 * self.span), pool.estimand.horizon or _PATH_LENGTH)
+        starts = draw(pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator)
+        return self.dynamics.roll(target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator)
+
+    def fit_q(self, pool: Pool, target: Target, actions: Tensor, coarse: bool) -> tuple[list[FoldQ], Tensor]:
+        """Each fold's q, and its drift near the end of the fit. A `coarse` one will do behind a Lookahead."""
+        steps, generator = self._q_steps(coarse), pool.generator("q fit", int(self.q.network.updates))
+        path, rate = self._imagine(pool, target, steps, generator), self.settings.learning_rate
         drift = self.q.fit(
-            pool,
-            target,
-            actions,
-            path,
-            steps=steps,
-            batch_size=self.batch_size,
-            rate=settings.learning_rate,
-            generator=generator,
+            pool, target, actions, path, steps=steps, batch_size=self.batch_size, rate=rate, generator=generator
         )
         return [FoldQ(self.q, k) for k in range(pool.folds)], drift
 

@@ -24,11 +24,13 @@ class QNetwork(nn.Module):
     scale: Tensor
     rewards: Tensor
 
-    def __init__(self, pool: Pool, width: int) -> None:
+    def __init__(self, pool: Pool, width: int, sharp: bool) -> None:
         super().__init__()
         self.pool, rows, members = pool, pool.rows, pool.members()
         inputs = pool.inputs(rows.observations, rows.actions, rows.steps)
-        self.network = Stack([inputs[m] for m in members], [width, width, 1], pool.generator("q"), ACT)
+        self.network = Stack(
+            [inputs[m] for m in members], [width, width, 1], pool.generator("q"), nn.functional.silu, muon=sharp
+        )
         returns = rows.returns_to_go().to(inputs)
         self.register_buffer("center", torch.stack([returns[m].mean(0, True) for m in members]))
         self.register_buffer("scale", torch.stack([spread(returns[m, None]) for m in members]))
@@ -85,21 +87,18 @@ class QNetwork(nn.Module):
         probe = logged(1024)[3]
         earlier = self(probe).mean(1)
         count = _STEPS_PER_TARGET * batch_size
+        mine = workers.share(torch.arange(count).view(batch_size, -1).T).T.flatten()  # the batches stay interleaved
         for step in range(steps):
             if (turn := step % _STEPS_PER_TARGET) == 0:
                 parts = [logged(count)] if path is None else [logged(count // 2), rolled(path, count - count // 2)]
-                mine = workers.share(torch.arange(count, device=inputs.device))
                 x, reward, discount, successor, when = (torch.cat(c, 1)[:, mine] for c in zip(*parts, strict=True))
                 y = reward + discount * self.attainable(self(successor, ALL, dtype), when) if discount.any() else reward
             batch = slice(turn, None, _STEPS_PER_TARGET)
-            self.network.descend(partial(loss, x[:, batch], y[:, batch]), rate * schedule(step, steps), 0.01, workers)
+            self.network.descend(partial(loss, x[:, batch], y[:, batch]), rate * schedule(step, steps), workers)
             if step == 3 * steps // 4:
                 earlier = self(probe).mean(1)
         self.network.check("Q")
         return self(probe).mean(1) - earlier
-
-
-ACT = torch.relu_
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ class FoldQ:
 
     network: QNetwork
     k: int
-    ridge = 1e-4
+    ridge = 1e-5
 
     def __call__(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         return self.network(self.network.pool.inputs(observations, actions, steps), self.k)

@@ -88,7 +88,7 @@ class RatioNetwork(nn.Module):
             if step % _STEPS_PER_SOLVE == 0:
                 solved = [torch.stack(x).to(self.centers) for x in zip(*map(solve, range(pool.folds)), strict=True)]
             batch = pool.workers.share(draw(members, batch_size, generator))
-            self.network.descend(partial(loss, batch, *solved), rate * schedule(step, steps), 0.01, pool.workers)
+            self.network.descend(partial(loss, batch, *solved), rate * schedule(step, steps), pool.workers)
         self.network.check("ratio")
 
 

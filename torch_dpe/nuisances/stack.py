@@ -9,12 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam
 
 from ..errors import DivergenceError
 from ..workers import Workers
 
 ALL = slice(None)
+_WEIGHT_DECAY = 0.01
 _VALIDATION_ROWS = 2048
 _CHECKS = 12  # looks at the validation loss in one supervised fit
 
@@ -43,8 +43,19 @@ def schedule(step: int, steps: int) -> float:
     return min(1.0, (step + 1) / 20, 2 * (1 - step / steps))
 
 
+def orthogonalize(matrices: Tensor) -> Tensor:
+    """Push each matrix's singular values toward one, by a few Newton-Schulz steps."""
+    if matrices.shape[-2] > matrices.shape[-1]:
+        return orthogonalize(matrices.mT).mT
+    x = (matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-20)).to(fast_dtype(matrices))
+    for _ in range(4):
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
 class Stack(nn.Module):
-    """K multilayer perceptrons that share nothing, each with its own input scaling and Adam state."""
+    """K multilayer perceptrons that share nothing, each with its own input scaling and optimiser state."""
 
     center: Tensor
     scale: Tensor
@@ -57,10 +68,11 @@ class Stack(nn.Module):
         sizes: Sequence[int],
         generator: torch.Generator,
         activation: Callable[[Tensor], Tensor] = torch.relu_,
+        muon: bool = False,
     ) -> None:
         """`inputs` holds each member's training inputs, and `sizes` the layers' widths. The last starts at zero."""
         super().__init__()
-        self.activation, sizes = activation, [inputs[0].shape[1], *sizes]
+        self.activation, self.muon, sizes = activation, muon, [inputs[0].shape[1], *sizes]
         self.register_buffer("center", torch.stack([x.mean(0, keepdim=True) for x in inputs]))
         self.register_buffer("scale", torch.stack([spread(x)[None] for x in inputs]))
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
@@ -96,33 +108,29 @@ class Stack(nn.Module):
         hidden = self.trunk(x, members, dtype)
         return (hidden @ weight[members].to(hidden.dtype)).to(x.dtype) + bias[members]
 
-    def descend(self, loss: Callable[[], Tensor], rate: float, decay: float, workers: Workers) -> None:
-        """One AdamW step on the members' losses [K]. Its state is in buffers, so `state_dict` holds all there is."""
+    def descend(self, loss: Callable[[], Tensor], rate: float, workers: Workers) -> None:
+        """One step on the members' losses [K]: AdamW, or with `muon` Jordan et al.'s Muon on the hidden weights.
+
+        torch's Muon takes no batch of matrices, and its optimisers keep their state outside `state_dict`.
+        """
         parameters: list[Tensor] = [p.requires_grad_() for layer in self.layers for p in layer]
         with torch.enable_grad():
             gradients = workers.sum(*torch.autograd.grad(loss().sum() / workers.size, parameters))
         for parameter in parameters:
             parameter.requires_grad_(False)
-        sizes = [p.numel() for p in parameters]
-        first, second = ([m.view_as(p) for m, p in zip(x.split(sizes), parameters, strict=True)] for x in self.moments)
-        adam(
-            parameters,
-            [g.contiguous() for g in gradients],
-            first,
-            second,
-            [],
-            list(self.updates.float().repeat(len(parameters))),
-            fused=True,
-            decoupled_weight_decay=True,
-            amsgrad=False,
-            beta1=0.9,
-            beta2=0.99,
-            lr=rate,
-            weight_decay=decay,
-            eps=1e-8,
-            maximize=False,
-        )
         self.updates += 1
+        count, sizes = int(self.updates), [p.numel() for p in parameters]
+        states = zip(parameters, gradients, *(moment.split(sizes) for moment in self.moments), strict=True)
+        for i, (parameter, gradient, first, second) in enumerate(states):
+            parameter.mul_(1 - rate * _WEIGHT_DECAY)
+            first, second = first.view_as(parameter), second.view_as(parameter)
+            if self.muon and i % 2 == 0 and i < len(parameters) - 2:
+                direction = orthogonalize(gradient.lerp(first.lerp_(gradient, 0.05), 0.95))
+                parameter.sub_(direction, alpha=rate * 0.2 * max(parameter.shape[1:]) ** 0.5)
+            else:
+                first.lerp_(gradient, 0.1)
+                size = second.lerp_(gradient * gradient, 0.01).sqrt().add_(1e-9)
+                parameter.addcdiv_(first, size, value=-rate * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count))
 
     def check(self, name: str) -> None:
         if not all(p.isfinite().all() for p in self.parameters()):
@@ -149,7 +157,7 @@ def supervise(
     best, lowest = [p.clone() for p in stack.parameters()], stack.center.new_full((len(members),), torch.inf)
     for step in range(steps):
         rows = workers.share(draw(training, batch_size, generator))
-        stack.descend(partial(loss, rows), rate * schedule(step, steps), 0.01, workers)
+        stack.descend(partial(loss, rows), rate * schedule(step, steps), workers)
         if (steps - 1 - step) % max(1, steps // _CHECKS) == 0:
             current = (criterion or loss)(validation)
             better, lowest = current < lowest, current.fmin(lowest)

@@ -23,6 +23,7 @@ class Actor(nn.Module):
     def __init__(self, observation_size: int, action_size: int, hidden: Sequence[int]) -> None:
         super().__init__()
         self.observation_size, self.action_size, self.hidden = observation_size, action_size, tuple(hidden)
+        self.columns: list[str] | None = None  # of the table that it was trained on
         sizes = itertools.pairwise([observation_size, *hidden, action_size])
         with torch.random.fork_rng(devices=[]):  # the default initialisation draws from the global generator
             self.layers = nn.ModuleList(nn.Linear(wide, narrow) for wide, narrow in sizes)
@@ -36,8 +37,8 @@ class Actor(nn.Module):
         """An untrained actor on the logs' scales. Where actions have no bound, it keeps to their logged range."""
         observations, actions = pool.rows.observations, pool.rows.actions
         actor, generator = Actor(observations.shape[1], actions.shape[1], hidden), pool.generator("actor")
-        for layer in actor.layers:
-            limit = layer.in_features**-0.5  # type: ignore[operator]
+        for layer, inputs in zip(actor.layers, [actor.observation_size, *hidden], strict=True):
+            limit = inputs**-0.5
             for parameter in layer.parameters():
                 nn.init.uniform_(parameter, -limit, limit, generator=generator)
         actor.to(observations.device)

@@ -39,8 +39,8 @@ class Config:
     # The gradient
     estimator: str = "mpg"
     smoothing: float | None = None
-    reach: float = 0.8
-    correction: float = 1.0
+    reach: float = 0.5
+    correction: float | str = 1.0
     max_coefficient: float = 10.0
     bandwidth: str | float | tuple[float, ...] = "auto"
     kernel: str = "gaussian"
@@ -57,7 +57,7 @@ class Config:
     learning_rate: float = 1e-3
     parameter_bounds: tuple[float, ...] | None = None
     # The guard against leaving the data
-    trust: float = 0.4
+    trust: float = 0.5
     pull: float = 0.1
     # Reporting
     holdout: float = 0.2

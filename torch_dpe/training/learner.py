@@ -36,6 +36,7 @@ class Learner:
         )
         study = self.objective.study
         self.clone = Actor.fresh(study.pool, config.hidden)
+        self.clone.columns = data.columns
         self.policy: nn.Module = copy.deepcopy(self.clone if start is None else study.policy(start).function)
         if not isinstance(self.policy, nn.Module):
             raise InputError("Only an nn.Module can be trained. Wrap the policy's function and parameters in one.")

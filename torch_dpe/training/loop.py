@@ -101,6 +101,7 @@ def train(
             identity = {
                 "the data's fingerprint": data.fingerprint,
                 "the starting policy": _fingerprint(learner, policy),
+                "behavior": "given" if callable(behavior) else str(behavior),
             }
             folder = RunFolder(config.out, config, identity)
             if leader:

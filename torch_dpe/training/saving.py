@@ -17,10 +17,10 @@ POLICY, EXPORTED = "policy.npz", "policy.pt2"
 
 
 def save_policy(policy: nn.Module, folder: Path) -> None:
-    shape = [policy.observation_size, policy.action_size, policy.hidden] if type(policy) is Actor else None
-    storage.write(
-        folder / POLICY, "policy", {"actor": shape, "class": type(policy).__name__, "weights": policy.state_dict()}
-    )
+    saved: dict[str, Any] = {"actor": None, "class": type(policy).__name__, "weights": policy.state_dict()}
+    if type(policy) is Actor:
+        saved |= {"actor": [policy.observation_size, policy.action_size, policy.hidden], "columns": policy.columns}
+    storage.write(folder / POLICY, "policy", saved)
 
 
 def load_policy(path: str | os.PathLike[str], *, into: Any = None) -> nn.Module:
@@ -44,6 +44,8 @@ def load_policy(path: str | os.PathLike[str], *, into: Any = None) -> nn.Module:
 
         return read_exported(file.with_name(EXPORTED))
     policy = Actor(*saved["actor"]) if into is None else as_policy(into)
+    if isinstance(policy, Actor):
+        policy.columns = saved.get("columns")
     try:
         policy.load_state_dict(saved["weights"])
     except RuntimeError as error:

@@ -27,7 +27,8 @@ def write(path: Path, kind: str, state: Any) -> None:
 
     def encode(value: Any) -> Any:
         if isinstance(value, Tensor):  # as bytes, since NumPy lacks some of torch's types
-            arrays[key := str(len(arrays))] = value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
+            flat = value.detach().cpu().flatten().clone(memory_format=torch.contiguous_format)
+            arrays[key := str(len(arrays))] = flat.view(torch.uint8).numpy()
             return {"tensor": key, "dtype": str(value.dtype).removeprefix("torch."), "shape": list(value.shape)}
         if isinstance(value, dict):  # as pairs, since JSON has only text keys
             return {"items": [[key, encode(item)] for key, item in value.items()]}

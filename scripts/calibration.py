@@ -1,0 +1,122 @@
+"""How often the default intervals cover the truth, and how good the automatic bandwidth is.
+
+    python scripts/calibration.py [--data-sets 100] [--gradients 20] [--log runs/calibration.jsonl]
+
+Each result is appended to the log, so a stopped run goes on where it was.
+"""
+
+import argparse
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torch_dpe as dpe
+from torch_dpe.envs.linear import LinearSystem
+
+
+@dataclass(frozen=True)
+class Problem:
+    logs: Callable[[int], dpe.Dataset]
+    policy: nn.Module
+    value: float
+    gradient: Tensor
+
+
+def linear(system: LinearSystem, theta: list[list[float]], gain: list[list[float]], horizon: int) -> Problem:
+    policy = nn.Linear(len(theta[0]), len(theta), bias=False)
+    policy.weight.data = torch.tensor(theta)
+    truth = float(system.value(theta, horizon=horizon)), system.gradient(theta, horizon=horizon).flatten()
+    return Problem(lambda seed: system.logs(800, gain=gain, horizon=horizon, seed=seed), policy, *truth)
+
+
+def dosing() -> Problem:
+    """2,000 patients with three covariates. Two schools of doctors dose them, within 0 to 100, and log no odds."""
+
+    def outcome(x: Tensor, dose: Tensor) -> Tensor:
+        best = 50 + 20 * torch.tanh(x[:, 0]) + 8 * x[:, 1] * x[:, 2].sigmoid()
+        return 3 * (-(((dose - best) / 25) ** 2)).exp() - (dose / 100) ** 2 + torch.sin(2 * x[:, 1])
+
+    def logs(seed: int) -> dpe.Dataset:
+        generator = torch.Generator().manual_seed(seed)
+        x, (school, habit, luck) = (torch.randn(size, generator=generator) for size in ((2000, 3), (3, 2000)))
+        dose = (48 + 10 * x[:, 0] + 16 * school.sign() + 15 * habit).clamp(0, 100)
+        arrays = {"observations": x, "actions": dose, "rewards": outcome(x, dose) + 0.5 * luck}
+        return dpe.load(arrays | {"terminals": torch.ones(2000)}, action_bounds=(0, 100))
+
+    policy = nn.Linear(3, 1)
+    policy.weight.data, policy.bias.data = torch.tensor([[6.0, 0.0, 0.0]]), torch.tensor([42.0])
+    x = torch.randn(4_000_000, 3, generator=torch.Generator().manual_seed(10**6))
+    value = outcome(x, policy(x)[:, 0].clamp(0, 100)).mean()
+    gradient = torch.cat([g.flatten() for g in torch.autograd.grad(value, list(policy.parameters()))])
+    return Problem(logs, policy, float(value.detach()), gradient.double())
+
+
+def problems() -> dict[str, Problem]:
+    two = LinearSystem([[1.0, 0.3], [0.0, 0.8]], cost=0.1)
+    return {
+        "paper's system": linear(LinearSystem(), [[0.6]], [[0.8]], 20),
+        "two actions": linear(two, [[0.5, 0.1], [-0.1, 0.7]], [[0.8, -0.3], [0.0, 1.0]], 10),
+        "dosing": dosing(),
+    }
+
+
+def trial(problem: Problem, kind: str, seed: int) -> dict:
+    if kind == "value":
+        result = dpe.evaluate(problem.policy, problem.logs(seed), seed=seed)
+        estimate, truth, (low, high) = result.value, problem.value, result.interval()
+        fixed = [value - truth for _, value, _ in result.sensitivity]
+    else:
+        result = dpe.gradient(problem.policy, problem.logs(seed), seed=seed)
+        estimate, truth, (low, high), fixed = result.flat.double(), problem.gradient, result.interval(), []
+    error, half = np.atleast_1d(estimate - truth), np.atleast_1d(high - low) / 2
+    return {"error": error.tolist(), "half": half.tolist(), "reliable": result.reliable, "fixed": fixed}
+
+
+def row(name: str, problem: Problem, kind: str, trials: list[dict]) -> str:
+    errors, halves = (np.array([x[key] for x in trials]) for key in ("error", "half"))
+    squares, covered, count = (errors**2).sum(1), (abs(errors) <= halves).mean(), len(trials)
+    rmse, truth = math.sqrt(squares.mean()), problem.value if kind == "value" else float(problem.gradient.norm())
+    cells = [
+        f"{name}, {kind}",
+        count,
+        f"{truth:.4g}",
+        f"{rmse:.3g} ± {squares.std() / 2 / rmse / math.sqrt(count):.1g}",
+        f"{covered:.0%} ± {math.sqrt(covered * (1 - covered) / count):.0%}",
+        f"{np.linalg.norm(halves, axis=1).mean() / rmse:.2f}",
+        f"{np.mean([x['reliable'] for x in trials]):.0%}",
+    ]
+    tried = min(len(x["fixed"]) for x in trials)
+    fixed = np.sqrt((np.array([x["fixed"][:tried] for x in trials]) ** 2).mean(0))
+    return f"| {' | '.join(map(str, cells))} | {f'{rmse / fixed.min():.2f}' if tried else ''} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data-sets", type=int, default=100)
+    parser.add_argument("--gradients", type=int, default=20, help="data sets for the gradient")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--log", type=Path, default=Path("runs/calibration.jsonl"))
+    arguments = parser.parse_args()
+    arguments.log.parent.mkdir(parents=True, exist_ok=True)
+    arguments.log.touch()
+    done = {tuple(x["key"]): x for x in map(json.loads, arguments.log.read_text().splitlines())}
+    print("| problem | data sets | truth | RMSE | coverage | half-width / RMSE | reliable | RMSE / best fixed h |")
+    print("|---" * 8 + "|")
+    for kind, count in (("value", arguments.data_sets), ("gradient", arguments.gradients)):
+        for name, problem in problems().items() if count else ():
+            keys = [(name, kind, arguments.first_seed + i) for i in range(count)]
+            for key in (key for key in keys if key not in done):
+                done[key] = {"key": key} | trial(problem, kind, key[-1])
+                with arguments.log.open("a") as file:
+                    print(json.dumps(done[key]), file=file)
+            print(row(name, problem, kind, [done[key] for key in keys]), flush=True)
+
+
+if __name__ == "__main__":
+    main()

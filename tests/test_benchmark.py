@@ -1,0 +1,88 @@
+"""The benchmark's bookkeeping, on made-up results. `scripts/benchmark.sh --quick` runs the methods themselves."""
+
+import math
+import sys
+from pathlib import Path
+
+import pytest
+
+from torch_dpe import Config
+from torch_dpe.envs import controllers
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))  # the scripts are not installed
+
+from scripts.benchmark import jobs, report  # noqa: E402
+from scripts.benchmark.tasks import TASKS  # noqa: E402
+
+
+def test_a_stopped_run_resumes_at_the_job_it_was_in(tmp_path):
+    plan, done = jobs.plan(tmp_path, ["linear"], ["iql", "sndr"], [0, 1]), []
+
+    def perform(job):
+        done.append((job.seed, job.method))
+        if len(done) == 3:
+            with jobs.replacing(job.result) as partial:
+                partial.write_text('{"half')
+                raise KeyboardInterrupt
+        return {"points": []}
+
+    with pytest.raises(KeyboardInterrupt):
+        jobs.run(plan, perform)
+    assert [result["method"] for result in jobs.results(tmp_path)] == ["fqe", "sndr"]  # sndr needs fqe's q
+    jobs.run(plan, perform)
+    assert done[2:] == [(0, "iql"), (0, "iql"), (1, "fqe"), (1, "sndr"), (1, "iql")]
+    assert len(jobs.results(tmp_path)) == 6
+
+
+def result(method, seed, *points):
+    """Each point is (seconds, score). The true values span 10, so an offset of 10 · score is that error."""
+    truth, rows = [0.0, 5.0, 10.0], []
+    for i, (seconds, score) in enumerate(points):
+        estimates = {"estimates": [value + 10 * score for value in truth]}
+        measured = estimates if jobs.METHODS[method].measure == "error" else {"return": score}
+        rows.append({"budget": f"b{i}", "seconds": seconds, **measured})
+    facts = {"transitions": 100, "logged_return": 1.0, "truth": truth}
+    return {"task": "hopper", "method": method, "seed": seed, "points": rows, **facts}
+
+
+def test_the_report_shows_wins_losses_and_seeds_and_keeps_the_prose(tmp_path):
+    results = [
+        result("compare", 0, (1, 0.5), (4, 0.15), (9, 0.1)),
+        result("compare", 1, (1, 0.1), (4, 0.15), (9, 0.3)),  # would win at b0, but no peer has this seed
+        result("fqe", 0, (20, 0.12), (40, 0.4)),
+        result("sndr", 0, (50, math.nan)),
+        result("train", 0, (2, 300), (8, 500)),
+        result("td3bc", 0, (50, 100), (100, 400)),
+        result("iql", 0, (50, 700), (100, 600)),
+    ]
+    names = ("tasks", "error", "return", "race", "estimates")
+    page = tmp_path / "page.md"
+    page.write_text("".join(f"About {name}.\n<!-- {name} -->\nstale\n<!-- /{name} -->\n" for name in names))
+    report.write(results, page)
+
+    text = page.read_text("utf-8")
+    assert "stale" not in text and all(f"About {name}." in text for name in names)
+    assert "| torch_dpe compare | b2 | 9.00 | 0.200 ± 0.100 |  | 2 |" in text
+    assert "| d3rlpy FQE | error 0.400 | 40.0 | 4.00 (10%, b1) | error 0.120 | 20.0 | 9.00 (45%, b2) | 1 |" in text
+    assert "| error nan | 50.0 | 1.00 (2%, b0) |  |  |  | 1 |" in text
+    assert "| d3rlpy TD3+BC | return 400 | 100 | 8.00 (8%, b1) |" in text
+    assert "| d3rlpy IQL | return 600 | 100 | **not reached** | return 700 | 50.0 | **not reached** | 1 |" in text
+    assert {path.name for path in tmp_path.glob("images/*")} == {"benchmark-error.png", "benchmark-return.png"}
+
+
+def test_a_page_without_markers_is_left_alone(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(before := "<!-- tasks -->\n<!-- /tasks -->\n")
+    with pytest.raises(ValueError, match="<!-- error -->"):
+        report.write([result("fqe", 0, (1, 0.1))], page)
+    assert page.read_text() == before
+
+
+@pytest.mark.parametrize("name", ["hopper", "halfcheetah"])
+def test_the_example_configs_describe_the_benchmark_tasks(name):
+    config, task = Config.read(ROOT / "configs" / f"{name}.toml"), TASKS[name]
+    module, attribute = config.collect.policy.split(":")
+    assert module == controllers.__name__ and getattr(controllers, attribute) is task.behavior
+    assert (config.env, config.gamma) == (task.env, task.gamma)
+    assert (config.collect.episodes, config.collect.noise) == (task.episodes, task.noise)

@@ -1,0 +1,121 @@
+import errno
+import os
+import shutil
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from filelock import FileLock
+from problems import SYSTEM
+from runs import DATA, SMALL, launch, wait_for_round, weights
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_dpe as dpe
+from torch_dpe.training import storage
+
+FIXTURE = Path(__file__).parent / "run-v1"
+FIXTURE_ACTION, FIXTURE_VALUE = 0.088680, -1.0367911597135437  # as it was saved
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return dpe.train(DATA, config=SMALL)
+
+
+def stop_at_save(monkeypatch, count):
+    """Fill the disk during the given write."""
+    writes, fsync = iter(range(1000)), os.fsync
+
+    def failing(descriptor):
+        if next(writes) == count:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", failing)
+
+
+def steps(folder):
+    events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
+    return [event.step for event in events.Scalars("value/estimate")]
+
+
+@pytest.mark.parametrize("write", [0, 4, 5, 13])
+def test_a_full_disk_destroys_nothing_and_the_run_resumes_exactly(write, undisturbed, tmp_path, monkeypatch):
+    stop_at_save(monkeypatch, write)
+    with pytest.raises(OSError, match="No space left.*intact"):
+        dpe.train(DATA, config=SMALL, out=tmp_path)
+    run = dpe.train(DATA, config=SMALL, out=tmp_path, resume=True)
+    assert torch.equal(weights(dpe.load_policy(tmp_path)), weights(undisturbed.policy))
+    assert run.history == undisturbed.history and steps(tmp_path) == [0, 2, 4, 6]
+
+
+def test_a_run_on_more_data_than_its_pool_resumes_exactly(tmp_path, monkeypatch):
+    config = replace(SMALL, max_rows=100)
+    stop_at_save(monkeypatch, 4)
+    with pytest.raises(OSError):
+        dpe.train(DATA, config=config, out=tmp_path)
+    resumed = dpe.train(DATA, config=config, out=tmp_path, resume=True)
+    assert torch.equal(weights(resumed.policy), weights(dpe.train(DATA, config=config).policy))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda x: x[: len(x) // 2], lambda x: b"", lambda x: x[:900] + bytes(20_000) + x[20_900:]]
+)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, undisturbed, tmp_path, monkeypatch):
+    stop_at_save(monkeypatch, 8)
+    with pytest.raises(OSError):
+        dpe.train(DATA, config=SMALL, out=tmp_path)
+    newest = max((tmp_path / "checkpoints").iterdir())
+    newest.write_bytes(damage(newest.read_bytes()))
+    with pytest.warns(UserWarning, match="damaged"):
+        run = dpe.train(DATA, config=SMALL, out=tmp_path, resume=True)
+    assert torch.equal(weights(run.policy), weights(undisturbed.policy)) and steps(tmp_path) == [0, 2, 4, 6]
+
+
+def test_signals_save_and_a_kill_loses_nothing(tmp_path):
+    config = replace(SMALL, rounds=30, log_every=10)
+    for count, number in ((2, signal.SIGTERM), (8, signal.SIGINT), (14, signal.SIGKILL)):
+        process = launch(tmp_path, config)
+        wait_for_round(process, tmp_path, count)
+        process.send_signal(number)
+        told = process.communicate()[1]
+        assert number == signal.SIGKILL or (process.returncode == 130 and "Resume" in told and "Traceback" not in told)
+    resumed = dpe.train(DATA, config=config, out=tmp_path / "run", resume=True)
+    assert torch.equal(weights(resumed.policy), weights(dpe.train(DATA, config=config).policy))
+    assert steps(tmp_path / "run") == [0, 10, 20, 30]
+
+
+def test_a_folder_is_not_shared_overwritten_or_resumed_with_changes(tmp_path):
+    dpe.train(DATA, config=SMALL, rounds=1, out=tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*.*") if file.name != ".lock"}
+    same = {"config": SMALL, "rounds": 1, "out": tmp_path, "resume": True}
+    for data, changes, message in (
+        (DATA, {"resume": False}, "already holds a run"),
+        (DATA, {"learning_rate": 0.5}, "learning_rate was 0.001 and is now 0.5"),
+        (DATA, {"gamma": 0.5}, "gamma was None"),
+        (DATA, {"nuisances": {"width": 4}}, "nuisances.width was 16"),
+        (DATA, {"behavior": lambda s: torch.distributions.Normal(s, 1)}, "behavior was"),
+        (SYSTEM.logs(60, horizon=5), {}, "data's fingerprint"),
+    ):
+        with pytest.raises(dpe.InputError, match=message):
+            dpe.train(data, **same | changes)
+    with FileLock(tmp_path / ".lock"), pytest.raises(dpe.InputError, match="Another run"):
+        dpe.train(DATA, **same)
+    assert all(file.read_bytes() == content for file, content in before.items())
+
+
+def test_a_version_1_run_opens_and_resumes(tmp_path):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    assert dpe.load_policy(tmp_path)(torch.ones(1, 1)).item() == pytest.approx(FIXTURE_ACTION, abs=1e-5)
+    run = dpe.train(dpe.load(tmp_path / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    assert [record["round"] for record in run.history] == [0, 2] and run.history[0]["value/estimate"] == FIXTURE_VALUE
+
+
+def test_a_later_format_is_refused_by_name(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(storage.VERSIONS, "policy", 2)
+        storage.write(tmp_path / "policy.npz", "policy", {})
+    with pytest.raises(dpe.InputError, match="version 2"):
+        dpe.load_policy(tmp_path)
