@@ -7,7 +7,21 @@ import torch_dpe as dpe
 
 PACKAGE = Path(dpe.__file__).parent
 # Each may import only those after it.
-LAYERS = "__main__ cli report training estimation nuisances envs policies scores kernels workers data errors".split()
+LAYERS = [
+    "__main__",
+    "cli",
+    "report",
+    "training",
+    "estimation",
+    "nuisances",
+    "envs",
+    "policies",
+    "scores",
+    "kernels",
+    "workers",
+    "data",
+    "errors",
+]
 
 
 def test_imports_point_one_way():

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .estimation.gradients import gradient
     from .estimation.objective import MPGK
     from .estimation.values import evaluate
+    from .nuisances.protocol import Basis
     from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
     from .policies.adapting import as_policy
@@ -29,6 +30,7 @@ gymnasium.register("torch_dpe/LinearSystem-v0", "torch_dpe.envs.linear:LinearSys
 
 __all__ = [
     "MPGK",
+    "Basis",
     "Config",
     "Dataset",
     "DivergenceError",
@@ -50,6 +52,7 @@ __all__ = [
 # Names resolve on first use, so that `torch-dpe --help` need not import torch.
 _MODULES = {
     "MPGK": "estimation.objective",
+    "Basis": "nuisances.protocol",
     "Config": "training.config",
     "Dataset": "data.dataset",
     "DivergenceError": "errors",

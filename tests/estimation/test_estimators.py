@@ -11,7 +11,8 @@ from torch import nn
 import torch_dpe as dpe
 from torch_dpe.envs.linear_nuisances import TrueNuisances
 
-VALUES, GRADIENTS = "dm is cdrk cdrd mdrk mdrd mdr".split(), "dpg ispg cpgk cpgd mpgk mpgd mpg".split()
+VALUES = ["dm", "is", "cdrk", "cdrd", "mdrk", "mdrd", "mdr"]
+GRADIENTS = ["dpg", "ispg", "cpgk", "cpgd", "mpgk", "mpgd", "mpg"]
 KNOWN = {"behavior": paper_behavior, "nuisances": "sieve"}
 
 

@@ -1,6 +1,7 @@
 """`torch-dpe train`: a config file, and flags that override it."""
 
 import argparse
+import inspect
 import json
 import tomllib
 from dataclasses import fields
@@ -55,8 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
     from .policies import find_policy
 
     if config.data is not None:
-        for name in sorted(config.load.keys() - load.__kwdefaults__.keys()):
-            raise unknown("key in [load]", name, load.__kwdefaults__)
+        keywords = inspect.getfullargspec(load).kwonlyargs
+        for name in sorted(config.load.keys() - keywords):
+            raise unknown("key in [load]", name, keywords)
         data = load(config.data, **config.load)
     else:
         assert config.env is not None and config.collect is not None

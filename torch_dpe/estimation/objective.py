@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -51,7 +50,7 @@ class MPGK(nn.Module):
         super().__init__()
         self.study = Study(data, Options.of(options))
         self.estimator = self.study.options.resolve(gradient=True)[1]
-        if not (isinstance(reach, numbers.Real) and 0 <= reach <= 1):
+        if not (isinstance(reach, int | float) and 0 <= reach <= 1):
             raise InputError(f"reach is {reach!r}. Give a number from 0 to 1.")
         for name, size in (("batch_size", batch_size), ("max_coefficient", max_coefficient)):
             if size is not None and not size > 0:
@@ -97,8 +96,7 @@ class MPGK(nn.Module):
     def _linearise(self) -> None:
         study = self.study
         self.linearisation: Linearisation = linearise(self.fit, study.kernel(self.bandwidth), beyond_pool=False)
-        terms, value = study.workers.sum(self.linearisation.coefficients, self.linearisation.value)
-        coefficients = terms @ self.shares
+        coefficients, value = study.workers.sum(self.linearisation.coefficients @ self.shares, self.linearisation.value)
         if not coefficients.isfinite().all():
             raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower the step size.")
         if self.max_coefficient is not None:

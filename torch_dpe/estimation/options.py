@@ -47,7 +47,7 @@ class Options:
         if isinstance(self.bandwidth, str) and self.bandwidth not in RULES:
             raise unknown("bandwidth rule", self.bandwidth, RULES)
         for name, least in (("folds", 1), ("max_rows", 1), ("seed", 0)):
-            if not (isinstance(value := getattr(self, name), numbers.Integral) and value >= least):
+            if not (isinstance(value := getattr(self, name), numbers.Integral) and int(value) >= least):
                 raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
         if not (self.behavior is None or self.behavior == "fitted" or callable(self.behavior)):
             raise InputError(
