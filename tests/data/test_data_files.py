@@ -15,6 +15,7 @@ from logged_episodes import HIGH, LOW, assert_holds, flat, some_episodes
 
 import torch_dpe as dpe
 from torch_dpe.data import memory
+from torch_dpe.envs.linear import LinearSystem
 
 EPISODES = some_episodes()
 
@@ -221,3 +222,13 @@ def test_rows_are_counted_across_chunks(tmp_path, large):
     large["observations"][17_003, 5] = np.nan
     with pytest.raises(dpe.InputError, match="observations, row 17003, column 5"):
         dpe.load(store("savez", tmp_path, large))
+
+
+def test_a_large_split_is_mapped_and_holds_the_same_rows(monkeypatch):
+    data = LinearSystem().logs(50)
+    in_memory = data.split(0.8)[0]
+    monkeypatch.setattr(memory, "LARGE", 100)
+    monkeypatch.setattr(memory, "CHUNK", 64)
+    spilled = []
+    monkeypatch.setattr(memory, "spill", lambda *x, spill=memory.spill: spilled.append(x[-1]) or spill(*x))
+    assert data.split(0.8)[0].fingerprint == in_memory.fingerprint and (800, 1) in spilled

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..errors import InputError
 from .archive import HEADER_KEY, VERSION, write_archive
 from .encoding import encode
-from .memory import chunks
+from .memory import chunks, gather
 from .to_minari import write_minari
 
 
@@ -99,10 +99,10 @@ class Dataset:
         return starts.repeat_interleave(lengths) + steps, steps
 
     def select(self, episodes: Tensor) -> Dataset:
-        """A copy that holds only the given episodes."""
+        """A copy that holds only the given episodes. Large columns are mapped from a temporary file."""
         rows, _ = self.rows_of(episodes)
         names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
-        columns = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
+        columns = {name: gather(getattr(self, name), rows) for name in names if getattr(self, name) is not None}
         return replace(self, **columns, has_final=None if self.has_final is None else self.has_final[episodes])
 
     def split(self, fraction: float, *, seed: int = 0) -> tuple[Dataset, Dataset]:

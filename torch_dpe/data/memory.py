@@ -29,6 +29,15 @@ def spill(blocks: Iterable[np.ndarray], dtype: np.dtype, shape: tuple[int, ...])
         return np.memmap(file, dtype, "r", shape=shape)
 
 
+def gather(column: Tensor, rows: Tensor) -> Tensor:
+    """`column[rows]`, on disk if it is large."""
+    shape = (len(rows), *column.shape[1:])
+    if math.prod(shape) * column.itemsize < LARGE:
+        return column[rows]
+    blocks = (column[rows[part]].numpy() for part in chunks(np.broadcast_to(0, shape)))
+    return as_tensor(spill(blocks, column[:0].numpy().dtype, shape))
+
+
 def side_by_side(parts: list[Any], dtype: np.dtype) -> np.ndarray:
     """Arrays `[N, ...]` as one matrix `[N, width]`. It is a copy, unless a map of a file serves as it is."""
     first = parts[0]

@@ -18,7 +18,7 @@ from .sweeps import Sweep, sweep
 
 # Multiples of the logs' exploration noise, so that the choice does not depend on the actions' units.
 _LADDERS = {"auto": (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05), "bootstrap": (0.5, 0.25, 0.1, 0.05)}
-_LEAST_EFFECTIVE_ROWS = 30
+FEWEST_EFFECTIVE_ROWS = 30
 _SIGNIFICANT = 6.0  # variances, about 2.5 standard errors: many gaps are tested, and their tails are heavy
 
 
@@ -31,7 +31,7 @@ def standard_error(scores: Tensor) -> Tensor:
     return scores.std(0) / len(scores) ** 0.5
 
 
-def signal_share(scores: Tensor, variances: float = 1.0) -> float:
+def signal_share(scores: Tensor, variances: float = 2.0) -> float:
     """The share of the squared mean of scores [E, D] that lies beyond so many sampling variances (James-Stein)."""
     noise, size = standard_error(scores).square().sum(), scores.mean(0).square().sum()
     return float((1 - variances * noise / size.clamp(min=1e-300)).clamp(min=0))
@@ -65,7 +65,7 @@ def candidates(study: Study, policy: Policy, estimator: Estimator) -> list[Kerne
     for multiple in _LADDERS[study.options.bandwidth]:
         kernel = study.kernel(torch.maximum(multiple * study.noise, floor))
         # With too few rows under the kernel, the estimate and its standard error both collapse.
-        few = effective_size((kernel.log_prob(rows.actions, actions) - log_density).softmax(0)) < _LEAST_EFFECTIVE_ROWS
+        few = effective_size((kernel.log_prob(rows.actions, actions) - log_density).softmax(0)) < FEWEST_EFFECTIVE_ROWS
         if len(kernels) > 1 and (few or torch.equal(kernel.bandwidth, kernels[-1].bandwidth)):
             break
         kernels.append(kernel)
@@ -76,16 +76,18 @@ def biases(bandwidths: Tensor, scores: list[Tensor]) -> Tensor:
     """The smoothing bias [H, D] at falling `bandwidths` [H], from the episodes' scores [E, D] at each.
 
     In the manner of Goldenshluger and Lepski: the largest gap to a narrower bandwidth that sampling noise does not
-    explain. Bias goes as h², which turns a gap into a bias and carries it on to the narrower bandwidths.
+    explain. Bias goes as h², which turns a gap into a bias and carries it on to the narrower bandwidths. It also
+    makes each gap a ceiling, so that one freak estimate at a narrow bandwidth cannot discredit all the others.
     """
     found: list[Tensor] = []
     for wide, own in enumerate(scores):
         signs = [found[-1] * (bandwidths[wide] / bandwidths[wide - 1]) ** 2 if wide else torch.zeros_like(own[0])]
+        ceiling = torch.full_like(own[0], torch.inf)
         for narrow in range(wide + 1, len(scores)):
-            gap = own - scores[narrow]
-            share = (1 - (bandwidths[narrow] / bandwidths[wide]) ** 2).clamp(min=0.5)
-            signs.append(gap.mean(0).abs() * signal_share(gap, _SIGNIFICANT) ** 0.5 / share)
-        found.append(max(signs, key=lambda bias: float(bias.norm())))
+            gap = (own - scores[narrow]) / (1 - (bandwidths[narrow] / bandwidths[wide]) ** 2).clamp(min=0.1)
+            signs.append(gap.mean(0).abs() * signal_share(gap, _SIGNIFICANT) ** 0.5)
+            ceiling = ceiling.minimum(gap.mean(0).abs() + 2 * standard_error(gap))
+        found.append(max(signs, key=lambda bias: float(bias.norm())).minimum(ceiling))
     return torch.stack(found)
 
 

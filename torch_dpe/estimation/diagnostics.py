@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..nuisances.lookahead import Lookahead
 from ..nuisances.stack import spread
-from .bandwidth import Choice, effective_size, standard_error
+from .bandwidth import FEWEST_EFFECTIVE_ROWS, Choice, effective_size, standard_error
 from .study import Fit, Study
 from .sweeps import Sweep
 
@@ -139,7 +139,7 @@ _FAULTS = (
     ),
     (
         "effective_transitions",
-        lambda x: x < 30,
+        lambda x: x < FEWEST_EFFECTIVE_ROWS,
         "The importance weights rest on about {:.0f} transitions. Widen the bandwidth, or log more data.",
     ),
     (

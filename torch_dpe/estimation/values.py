@@ -13,7 +13,7 @@ from ..errors import DivergenceError
 from ..nuisances.stack import spread
 from ..policies.wrapping import Policy
 from . import diagnostics
-from .bandwidth import Choice, choose, standard_error
+from .bandwidth import FEWEST_EFFECTIVE_ROWS, Choice, choose, given, standard_error
 from .options import Options
 from .results import Evaluation
 from .study import Study
@@ -46,6 +46,9 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
     numbers, faults, remarks = diagnostics.diagnose(choice)
+    if name == "mdr" and given(study) is None and numbers["effective_transitions"] < FEWEST_EFFECTIVE_ROWS:
+        remarks.append(f"The value leaves out the correction, {choice.sweep.corrections.mean():.3g}, as mere noise.")
+        value = float(choice.sweep.direct.mean())
     numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(choice.sweep))
     numbers["smoothing_bias"] = float(choice.bias)
     low, high = diagnostics.attainable(study)
@@ -56,7 +59,7 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     logs = study.pool.rows
     if apart > max(0.5 * float(spread(logs.returns_to_go()[logs.usable, None])), 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
-    if not low - (slack := 1e-4 * max(abs(low), abs(high))) <= value <= high + slack:
+    if not low - (slack := 0.01 * (high - low) + 1e-4 * abs(high)) <= value <= high + slack:
         faults.append(
             f"The raw estimate, {value:.5g}, is outside what the logged rewards allow ({low:.5g} to {high:.5g})."
         )

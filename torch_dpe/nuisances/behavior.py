@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from .stack import ALL, Stack, spread, supervise
 Density = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, steps) to log π_b(a|s), [N]
 
 _COMPONENTS = 4
+_BROAD_SHARE = 0.005  # of a Gaussian over all the logged actions, so that a thin fitted tail cannot blow up a weight
 _ATOM_SHARE = 0.005  # fewer actions on a bound than this are taken for rounding, not for clipping
 
 
@@ -69,8 +71,10 @@ class BehaviorModel(nn.Module):
         apart = torch.linspace(-0.75, 0.75, _COMPONENTS).to(mean)[:, None]  # equal components would stay equal
         mean = self.center[members] + self.scale[members] * (mean + apart)
         scale = self.floor[members] + 0.75 * self.scale[members] * log_scale.clamp(max=2).exp()
-        components = self.pool.support.log_prob(SHAPES["gaussian"], actions.unsqueeze(-2), mean, scale)
-        return (components + outputs[..., 0].log_softmax(-1)).logsumexp(-1)
+        log_prob = partial(self.pool.support.log_prob, SHAPES["gaussian"], actions.unsqueeze(-2))
+        fitted = (log_prob(mean, scale) + outputs[..., 0].log_softmax(-1)).logsumexp(-1)
+        broad = log_prob(self.center[members], self.scale[members])[..., 0]
+        return torch.logaddexp(fitted + math.log(1 - _BROAD_SHARE), broad + math.log(_BROAD_SHARE))
 
     def fit(self, steps: int, batch_size: int, rate: float) -> None:
         pool, rows = self.pool, self.pool.rows

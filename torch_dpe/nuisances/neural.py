@@ -51,7 +51,7 @@ class Networks(nn.Module):
     def fitted_behavior(self) -> BehaviorModel:
         if not self.behavior.network.trained:
             steps = self._steps(self.settings.behavior_steps, 8, 300, 800)
-            self.behavior.fit(steps, self.batch_size, self.settings.learning_rate)
+            self.behavior.fit(steps, max(self.batch_size, self.settings.batch_size // 2), self.settings.learning_rate)
         return self.behavior
 
     def _q_steps(self, coarse: bool) -> int:

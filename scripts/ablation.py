@@ -1,0 +1,84 @@
+"""What each part of MPGK is worth, all else equal.
+
+python scripts/ablation.py gradient [--data-sets 20]   # gradient MSE on the paper's system at θ = 0.6
+python scripts/ablation.py halfcheetah [--seed 0]      # returns after training, for any example config
+"""
+
+import argparse
+from collections import defaultdict
+from dataclasses import replace
+
+import torch
+
+import torch_dpe as dpe
+from torch_dpe.cli.policies import find_policy
+from torch_dpe.envs.linear import LinearSystem
+from torch_dpe.estimation.bandwidth import signal_share
+from torch_dpe.estimation.options import Options
+from torch_dpe.estimation.study import Fit, Study
+from torch_dpe.estimation.sweeps import linearise, sweep, term_gradients, term_shares
+
+SYSTEM, THETA, BANDWIDTH = LinearSystem(), 0.6, 0.25
+NUISANCES = {"right q (sieve)": dpe.Sieve(), "wrong q (no s·a)": dpe.Sieve(interactions=False), "networks": "neural"}
+TRAININGS = {
+    "DPG": {"estimator": "dpg"},
+    "reach 0": {"reach": 0.0},
+    "reach 0.5, the default": {},
+    "reach 1": {"reach": 1.0},
+    "no cross-fitting": {"folds": 1},
+}
+
+
+def terms(fit: Fit) -> torch.Tensor:
+    """The direct, kernel, q and w terms of the gradient."""
+    return term_gradients(fit, linearise(fit, fit.target.kernel, beyond_pool=True), torch.eye(4).double())[:, 0]
+
+
+def gradients(data: dpe.Dataset, nuisances: object, seed: int) -> dict[str, torch.Tensor]:
+    policy = torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.constant_(policy.weight, THETA)
+    studies = (Study(data, Options(nuisances=nuisances, folds=folds, seed=seed)) for folds in (3, 1))
+    fit, uncrossed = (
+        x.fit(x.policy(policy), dpe.Estimator(), x.kernel(torch.tensor([BANDWIDTH])), slopes=True) for x in studies
+    )
+    whole, no_d_q = terms(fit), terms(replace(fit, q=[q.__call__ for q in fit.q]))  # a bare function has no d^q
+    kept = signal_share(sweep(fit, [fit.target.kernel], torch.ones(1, 1).double())[0].corrections)
+    return {
+        "DPG": whole[0],
+        "MPG": whole.sum(),
+        "MPG, shrunk": term_shares(kept) @ whole,
+        "no d^q": no_d_q.sum(),
+        "no d^w": whole[:3].sum(),
+        "neither": no_d_q[:3].sum(),
+        "no cross-fitting": terms(uncrossed).sum(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("what")
+    parser.add_argument("--data-sets", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if arguments.what == "gradient":
+        for name, nuisances in NUISANCES.items():
+            squares: dict[str, float] = defaultdict(float)
+            for seed in range(arguments.seed, arguments.seed + arguments.data_sets):
+                for variant, found in gradients(SYSTEM.logs(800, seed=seed), nuisances, seed).items():
+                    squares[variant] += float(found - SYSTEM.gradient(THETA)) ** 2 / arguments.data_sets
+            print(f"{name}: " + "; ".join(f"{variant} {x:.2g}" for variant, x in squares.items()), flush=True)
+        return
+    config = dpe.Config.read(arguments.what, out=None, holdout=0, log_every=1000, progress=False, seed=arguments.seed)
+    logger = config.collect.policy and find_policy(config.collect.policy)
+    data = dpe.collect(
+        config.env, logger, episodes=config.collect.episodes, noise=config.collect.noise, seed=config.seed
+    )
+    for name, changes in TRAININGS.items():
+        history = dpe.train(data, config=config, **changes).history
+        print(
+            f"{name}: clone {history[0]['rollout/return']:.0f}, trained {history[-1]['rollout/return']:.0f}", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Time and peak memory of one job, in this process. Linux only.
+
+    python scripts/scaling.py evaluate 1000000 [--cap-gb 4]   # on a saved, memory-mapped data set
+    python scripts/scaling.py gradient 100000                 # for a 256 x 256 actor
+    python scripts/scaling.py compare 100000                  # five policies against one
+    python scripts/scaling.py fit 100000                      # the fits' share of the matrix-multiply rate
+    torchrun --nproc-per-node 2 scripts/scaling.py traffic 100000
+
+The data are from a linear system with 17 observations and 6 actions, saved under runs/ on first use.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
+
+import torch_dpe as dpe
+from torch_dpe.envs.linear import LinearSystem
+from torch_dpe.estimation.options import Options
+from torch_dpe.estimation.study import Study
+from torch_dpe.workers import launched
+
+STATES, ACTIONS, LENGTH, GAMMA = 17, 6, 100, 0.95
+SYSTEM = LinearSystem(torch.eye(STATES, ACTIONS), cost=0.1)
+
+
+def write(path: Path, rows: int) -> None:
+    SYSTEM.logs(rows // LENGTH, spread=0.5, horizon=LENGTH).save(path)
+
+
+def gain(theta: float) -> Callable[[torch.Tensor], torch.Tensor]:
+    return lambda observations: theta * observations[:, :ACTIONS]
+
+
+def large_actor() -> nn.Module:
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(STATES, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, ACTIONS))
+
+
+def timed(job: Callable[[], Any]) -> float:
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
+def evaluate(data: dpe.Dataset) -> None:
+    print(dpe.evaluate(gain(0.9), data, gamma=GAMMA))
+    print(f"truth {SYSTEM.value(0.9, horizon=None, gamma=GAMMA):.5g}")
+
+
+def gradient(data: dpe.Dataset) -> None:
+    print(dpe.gradient(large_actor(), data, gamma=GAMMA))
+
+
+def compare(data: dpe.Dataset) -> None:
+    policies = {str(theta): gain(theta) for theta in (0.6, 0.7, 0.8, 0.9, 1.0)}
+    one, five = timed(lambda: evaluate(data)), timed(lambda: dpe.compare(policies, data, gamma=GAMMA))
+    print(f"one policy {one:.0f} s, five {five:.0f} s, ratio {five / one:.2f}")
+
+
+def fit(data: dpe.Dataset) -> None:
+    def job() -> None:
+        study = Study(data, Options(gamma=GAMMA))
+        study.fit(study.policy(gain(0.9)), dpe.Estimator(), study.kernel(study.noise / 2))
+
+    seconds = timed(job)
+    with FlopCounterMode(display=False) as counter:
+        job()
+    for dtype in (torch.float32, torch.bfloat16):
+        square = torch.randn(1024, 1024).to(dtype)
+        peak = 2 * 1024**3 / min(timed(lambda x=square: x @ x) for _ in range(20))
+        print(f"{counter.get_total_flops() / seconds / peak:.0%} of the {dtype} rate, {peak / 1e9:.0f} GFLOP/s")
+
+
+def traffic(data: dpe.Dataset) -> None:
+    with launched() as group:
+        options = {"folds": 2, "reach": 0.5, "batch_size": 512, "bandwidth": 0.3, "distributed": group.size > 1}
+        actor = large_actor()
+        objective = dpe.MPGK(data, gamma=GAMMA, nuisances=dpe.Neural(steps=10, model_steps=10), **options)
+        objective.refit(actor)
+        workers = objective.study.workers
+        for name, job in (("a refit", lambda: objective.refit(actor)), ("an actor step", lambda: objective(actor))):
+            workers.calls = workers.traffic = 0
+            job()
+            print(f"{name}: {workers.calls} all-reduces, {workers.traffic / 1e6:.2f} MB")
+
+
+def main() -> None:
+    jobs = {job.__name__: job for job in (evaluate, gradient, compare, fit, traffic)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("job", choices=jobs)
+    parser.add_argument("rows", type=int)
+    parser.add_argument("--cap-gb", type=float, help="a limit on working memory; mapped files do not count")
+    arguments = parser.parse_args()
+    if not (path := Path(f"runs/scaling/{arguments.rows}.npz")).exists():
+        writer = multiprocessing.Process(target=write, args=(path, arguments.rows))  # its memory is not ours
+        writer.start()
+        writer.join()
+    if arguments.cap_gb:
+        resource.setrlimit(resource.RLIMIT_DATA, (int(arguments.cap_gb * 1e9),) * 2)
+    seconds = timed(lambda: jobs[arguments.job](dpe.load(path)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{arguments.job} {arguments.rows}: {seconds:.0f} CPU s, peak resident {peak:.2f} GB with mapped pages")
+
+
+if __name__ == "__main__":
+    main()
