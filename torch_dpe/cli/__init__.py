@@ -1,6 +1,7 @@
 """The `torch-dpe` command. Each subcommand's module has `add(subparsers)`, and imports torch only when run."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from types import ModuleType
@@ -21,6 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in COMMANDS:
         command.add(subparsers)
     arguments = parser.parse_args(argv)
+    if "torch" not in sys.modules:
+        # Threads that spin while they wait make small networks tens of times slower on a shared machine.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     try:
         arguments.run(arguments)
     except (InputError, OSError, DivergenceError) as error:
