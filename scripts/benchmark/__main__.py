@@ -1,0 +1,61 @@
+"""Run the jobs that have no result yet, or report on those that have one."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from . import jobs, report, truth
+from .inputs import task_of
+from .jobs import METHODS, ROOT, Job, Record
+from .tasks import TASKS
+
+PAGE = ROOT / "docs/benchmark.md"
+
+
+def perform(job: Job) -> Record:
+    """The method runs in a worker. Its policies are rolled out here, afterwards, so roll-outs cannot steer it."""
+    facts, ours = truth.prepare(job), METHODS[job.method].ours
+    if not job.file("points.json").exists():
+        python = sys.executable if ours else ROOT / ".venv-peers/bin/python"
+        command = [python, "-m", f"{__package__}.worker", job.out, job.task, job.method, job.seed, job.quick]
+        with job.file("log").open("w") as log:
+            if subprocess.run(list(map(str, command)), cwd=ROOT, stdout=log, stderr=log).returncode:
+                sys.exit(f"That job failed: see {log.name}. The finished ones are kept.")
+    points = jobs.read(job.file("points.json"))["points"]
+    for point in points:
+        if "policy" in point:
+            point |= truth.score(task_of(job), job.folder / point["policy"], clocked=not ours)
+    return facts | {"points": points}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark.sh", description=__doc__)
+    parser.add_argument("step", nargs="?", choices=["run", "report"], default="run")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, help="default: all, or linear and hopper with --quick")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="default: all")
+    parser.add_argument("--seeds", nargs="+", type=int, help="default: 0 1 2, or 0 with --quick")
+    parser.add_argument("--quick", action="store_true", help="tiny logs and budgets, to check that everything runs")
+    parser.add_argument("--out", type=Path, default=ROOT / "runs/benchmark", help="default: runs/benchmark")
+    arguments = parser.parse_args()
+    quick = arguments.quick
+    out = arguments.out.resolve() / "quick" if quick else arguments.out.resolve()
+
+    if arguments.step == "run":
+        tasks = arguments.tasks or (["linear", "hopper"] if quick else list(TASKS))
+        seeds = arguments.seeds or ([0] if quick else [0, 1, 2])
+        try:
+            jobs.run(jobs.plan(out, tasks, arguments.methods, seeds, quick), perform)
+        except KeyboardInterrupt:
+            sys.exit("Stopped. Run the same command to resume.")
+    if not (results := jobs.results(out)):
+        sys.exit(f"There are no results in {out}. Run scripts/benchmark.sh first.")
+    # Only `report` touches the docs, and never with a quick run's figures.
+    page = PAGE if arguments.step == "report" and not quick else Path(shutil.copy(PAGE, out))
+    report.write(results, page)
+    print(f"The tables are in {page}.")
+
+
+if __name__ == "__main__":
+    main()

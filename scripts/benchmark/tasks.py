@@ -1,0 +1,90 @@
+"""The tasks: where the logs come from, what is asked of them, and how many updates the peers get."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_dpe.envs import controller_weights, controllers, linear
+
+Policy = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    env: str
+    steps: int  # the time limit
+    gamma: float  # 1 asks for the return within the time limit, and less for the infinite discounted sum
+    episodes: int
+    behavior: Policy
+    noise: float
+    family: Callable[[float], Policy]
+    gains: tuple[float, ...]  # the candidates are family(gain)
+    rollouts: int  # episodes behind a trained policy's return
+    fqe_updates: int  # for each candidate
+    actor_updates: int = 8_000
+    weight_updates: int = 5_000  # for each candidate
+
+    @property
+    def candidates(self) -> list[Policy]:
+        return [self.family(gain) for gain in self.gains]
+
+    @property
+    def finite(self) -> bool:
+        return self.gamma == 1
+
+    def shrunk(self) -> "Task":
+        """Enough to run every line of the benchmark, and too little to measure anything."""
+        return replace(self, episodes=20, rollouts=2, fqe_updates=100, actor_updates=100, weight_updates=100)
+
+
+TASKS = {
+    "linear": Task(
+        env="torch_dpe/LinearSystem-v0",
+        steps=20,
+        gamma=1.0,
+        episodes=800,
+        behavior=linear.logging_policy,
+        noise=1.0,
+        family=lambda gain: lambda observations: gain * observations,
+        gains=(0.4, 0.6, 1.0),
+        rollouts=500,
+        fqe_updates=4_000,
+    ),
+    "pendulum": Task(
+        env="Pendulum-v1",
+        steps=200,
+        gamma=0.98,
+        episodes=250,
+        behavior=controllers.pendulum,
+        noise=1.0,
+        family=lambda gain: controllers.Controller(controller_weights.PENDULUM, gain, quadratic=True),
+        gains=(0.2, 0.8, 2.0),
+        rollouts=100,
+        fqe_updates=10_000,
+    ),
+    "hopper": Task(
+        env="Hopper-v5",
+        steps=1000,
+        gamma=0.99,
+        episodes=400,
+        behavior=controllers.hopper,
+        noise=0.3,
+        family=lambda gain: controllers.Controller(controller_weights.HOPPER, gain),
+        gains=(0.4, 0.8, 1.0),
+        rollouts=20,
+        fqe_updates=12_000,
+    ),
+    "halfcheetah": Task(
+        env="HalfCheetah-v5",
+        steps=1000,
+        gamma=0.99,
+        episodes=100,
+        behavior=controllers.halfcheetah,
+        noise=0.2,
+        family=lambda gain: controllers.Controller(controller_weights.HALFCHEETAH, gain),
+        gains=(0.4, 0.6, 0.85),
+        rollouts=10,
+        fqe_updates=12_000,
+    ),
+}

@@ -1,0 +1,58 @@
+"""torch_dpe with its defaults, and with two smaller budgets that are the same for every task."""
+
+from collections.abc import Iterator
+
+import torch
+
+from torch_dpe import Dataset, Neural, load
+from torch_dpe import compare as compare_policies
+from torch_dpe import train as train_policy
+
+from .inputs import Logs, Stopwatch, logs_of, task_of
+from .jobs import Job, Record
+
+_TINY, _SMALL = Neural(model_steps=200, steps=200), Neural(model_steps=600, steps=400)
+COMPARE: dict[str, Record] = {"tiny": {"nuisances": _TINY}, "small": {"nuisances": _SMALL}, "default": {}}
+TRAIN: dict[str, Record] = {
+    "tiny": {"nuisances": _TINY, "clone_steps": 500, "rounds": 3, "holdout": 0},
+    "small": {"nuisances": _SMALL, "rounds": 8, "holdout": 0},
+    "default": {},
+}
+
+
+def compare(job: Job) -> Iterator[Record]:
+    logs, policies = logs_of(job), {str(i): policy for i, policy in enumerate(task_of(job).candidates)}
+    for budget, options in _runs(job, COMPARE):
+        with (watch := Stopwatch()).running():
+            comparison = compare_policies(policies, _dataset(logs), **options)
+        found = [comparison[name] for name in policies]
+        yield {
+            "budget": budget,
+            "seconds": watch.seconds,
+            "estimates": [x.value for x in found],
+            "intervals": [x.interval() for x in found],
+            "reliable": [x.reliable for x in found],
+        }
+
+
+def train(job: Job) -> Iterator[Record]:
+    logs = logs_of(job)
+    for budget, options in _runs(job, TRAIN):
+        with (watch := Stopwatch()).running():
+            run = train_policy(_dataset(logs), progress=False, **options)
+        torch.jit.trace(run.policy, torch.as_tensor(logs["observations"][:2])).save(file := job.file(f"{budget}.pt"))
+        yield {"budget": budget, "seconds": watch.seconds, "policy": file.name, "verdict": run.verdict}
+
+
+def _runs(job: Job, budgets: dict[str, Record]) -> Iterator[tuple[str, Record]]:
+    """Each budget is a run of its own, from nothing."""
+    task = task_of(job)
+    problem = {"seed": job.seed} | ({"horizon": task.steps} if task.finite else {"gamma": task.gamma})
+    for name in ["tiny"] if job.quick else budgets:
+        yield name, problem | budgets[name]
+
+
+def _dataset(logs: Logs) -> Dataset:
+    keys = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
+    arrays = {key: logs[key] for key in keys} | {"log_probs": logs["log_densities"].sum(1)}
+    return load(arrays, action_bounds=tuple(logs["bounds"]))
