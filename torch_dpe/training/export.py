@@ -96,6 +96,8 @@ class _Deployed(nn.Module):
 def _suffix(path: Path) -> str:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path} must end in .onnx (for ONNX) or .pt2 (for torch.export).")
+    if path.suffix.lower() == ".pt2" and torch.__version__ < "2.9":  # before that, the weights in it are pickled
+        raise InputError(f".pt2 files need torch 2.9 or later, and this is {torch.__version__}. Upgrade torch.")
     return path.suffix.lower()
 
 
