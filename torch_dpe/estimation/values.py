@@ -54,7 +54,9 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     low, high = diagnostics.attainable(study)
     # Where no log has been, the rewards could be anything attainable.
     unknown = max(0, numbers.get("uncovered_states", 0) - _USUALLY_UNCOVERED) * (high - low) / 2
-    systematic = math.hypot(diagnostics.systematic(choice), unknown, choice.lookahead.error if choice.lookahead else 0)
+    systematic = math.hypot(diagnostics.systematic(choice), unknown)
+    if choice.lookahead is not None:
+        systematic = max(math.hypot(systematic, choice.lookahead.error), choice.lookahead.least_error)
 
     logs = study.pool.rows
     if apart > max(0.5 * float(spread(logs.returns_to_go()[logs.usable, None])), 3 * stderr):

@@ -16,6 +16,7 @@ from .protocol import Target
 from .q_network import FoldQ, QNetwork
 
 _STEP_BUDGET = 100_000  # model steps for each fold
+_LEAST_ERROR = 0.02  # in each step's reward, as a share of the rewards' spread under the policy
 _TAIL = 0.03  # the discount at which a roll-out hands over to the Q network
 
 
@@ -34,6 +35,11 @@ class Lookahead:
         gaps = (returns[0] + carried[0] * q.attainable(last, path.steps[-1]) - first).double()
         self.offsets = gaps.mean(1)  # [K], to add to the network's v(s₁)
         self.error = float((gaps.var(1).mean() / gaps.numel()).sqrt())
+        # The folds' models share their kind of error, so their agreement alone would overstate the precision.
+        visits, rewards = path.visits().double(), path.rewards.double()
+        deviations = rewards - (visits * rewards).sum() / visits.sum()
+        spread = ((visits * deviations**2).sum() / visits.sum()).sqrt()
+        self.least_error = float(_LEAST_ERROR * spread * visits.sum(0).mean())
 
     def backup(self, k: int, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         """r̂ + γ v(ŝ′). The noise is one standard deviation each way, which is exact for a separable quadratic v."""
