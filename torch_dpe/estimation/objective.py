@@ -98,7 +98,7 @@ class MPGK(nn.Module):
         self.linearisation: Linearisation = linearise(self.fit, study.kernel(self.bandwidth), beyond_pool=False)
         coefficients, value = study.workers.sum(self.linearisation.coefficients @ self.shares, self.linearisation.value)
         if not coefficients.isfinite().all():
-            raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower the step size.")
+            raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower learning_rate.")
         if self.max_coefficient is not None:
             sizes = (coefficients * self.bandwidth).norm(dim=-1, keepdim=True)
             coefficients = coefficients * (self.max_coefficient * sizes.mean() / sizes.clamp(min=1e-300)).clamp(max=1)
