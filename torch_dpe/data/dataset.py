@@ -102,7 +102,9 @@ class Dataset:
         """A copy that holds only the given episodes. Large columns are mapped from a temporary file."""
         rows, _ = self.rows_of(episodes)
         names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
-        columns = {name: gather(getattr(self, name), rows) for name in names if getattr(self, name) is not None}
+        columns: dict[str, Any] = {
+            name: gather(getattr(self, name), rows) for name in names if getattr(self, name) is not None
+        }
         return replace(self, **columns, has_final=None if self.has_final is None else self.has_final[episodes])
 
     def split(self, fraction: float, *, seed: int = 0) -> tuple[Dataset, Dataset]:
