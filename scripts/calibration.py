@@ -6,6 +6,7 @@ Each result is appended to the log, so a stopped run goes on where it was.
 """
 
 import argparse
+import itertools
 import json
 import math
 from collections.abc import Callable
@@ -91,9 +92,10 @@ def row(name: str, problem: Problem, kind: str, trials: list[dict]) -> str:
         f"{np.linalg.norm(halves, axis=1).mean() / rmse:.2f}",
         f"{np.mean([x['reliable'] for x in trials]):.0%}",
     ]
-    tried = min(len(x["fixed"]) for x in trials)
-    fixed = np.sqrt((np.array([x["fixed"][:tried] for x in trials]) ** 2).mean(0))
-    return f"| {' | '.join(map(str, cells))} | {f'{rmse / fixed.min():.2f}' if tried else ''} |"
+    # The ladder stops early on some data sets, so each rung is judged on those that reached it, if most did.
+    rungs = [[x for x in rung if x is not None] for rung in itertools.zip_longest(*(x["fixed"] for x in trials))]
+    fixed = [math.sqrt(np.mean(np.square(rung))) for rung in rungs if len(rung) > count / 2]
+    return f"| {' | '.join(map(str, cells))} | {f'{rmse / min(fixed):.2f}' if fixed else ''} |"
 
 
 def main() -> None:

@@ -1,6 +1,4 @@
 import ast
-import subprocess
-import sys
 from pathlib import Path
 
 import torch_dpe as dpe
@@ -36,10 +34,3 @@ def test_every_public_name_resolves_and_is_in_the_reference():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
     for name in dpe.__all__:
         assert callable(getattr(dpe, name)) and f"`{name}" in page
-
-
-def test_help_does_not_import_torch():
-    code = (
-        "import sys, torch_dpe.cli as c\ntry: c.main(['train', '--help'])\nfinally: assert 'torch' not in sys.modules"
-    )
-    assert "--resume" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout

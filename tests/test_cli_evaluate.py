@@ -90,6 +90,7 @@ def test_export_takes_the_width_from_data_and_clips(data):
 
 
 def test_compare_ranks_and_reports(capsys):
+    LinearSystem().logs(2000, horizon=5).save("logs.npz")  # enough to tell the two apart
     arguments = ["old=rules:poor", "rules:good", "--data", "logs.npz", "--report", "page.html", *QUICK]
     assert answer(capsys, "compare", *arguments)["ranking"] == ["rules:good", "old"]
     assert "<b>rules:good</b> has the highest" in Path("page.html").read_text("utf-8")

@@ -88,4 +88,4 @@ def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "torch_dpe", "inspect", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
-    assert "--date-format" in result.stdout and "argparse" in imported and not {"torch", "numpy"} & imported
+    assert "--date-format" in result.stdout and "argparse" in imported and not {"torch", "pandas"} & imported

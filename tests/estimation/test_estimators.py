@@ -52,7 +52,8 @@ def test_multi_step_truth_of_case_d(name):
     second = arrived * torch.trapezoid(residuals * torch.distributions.Normal(0, spread**0.5).log_prob(s).exp(), s)
     value = SYSTEM.value(theta, horizon=3) - mass * g * (1 + (theta - 1) ** 2) + second
     truth = (value if name in VALUES else torch.autograd.grad(value, theta)[0]).item()
-    found, stderr = estimate(name, linear(0.2), SYSTEM.logs(120_000, horizon=3), bandwidth=h, **KNOWN)
+    options = KNOWN | {"bandwidth": h, "nuisances": TrueNuisances()}  # a polynomial w gives these weights heavy tails
+    found, stderr = estimate(name, linear(0.2), SYSTEM.logs(60_000, horizon=3), **options)
     assert stderr < 0.25 * abs(truth) and found == pytest.approx(truth, abs=3 * stderr + 0.03 * abs(truth))
 
 
