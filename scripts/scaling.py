@@ -3,7 +3,6 @@
     python scripts/scaling.py evaluate 1000000 [--cap-gb 4]   # on a saved, memory-mapped data set
     python scripts/scaling.py gradient 100000                 # for a 256 x 256 actor
     python scripts/scaling.py compare 100000                  # five policies against one
-    python scripts/scaling.py fit 100000                      # the fits' share of the matrix-multiply rate
     torchrun --nproc-per-node 2 scripts/scaling.py traffic 100000
 
 The data are from a linear system with 17 observations and 6 actions, saved under runs/ on first use.
@@ -19,12 +18,9 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils.flop_counter import FlopCounterMode
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
-from torch_dpe.estimation.options import Options
-from torch_dpe.estimation.study import Study
 from torch_dpe.workers import launched
 
 STATES, ACTIONS, LENGTH, GAMMA = 17, 6, 100, 0.95
@@ -65,20 +61,6 @@ def compare(data: dpe.Dataset) -> None:
     print(f"one policy {one:.0f} s, five {five:.0f} s, ratio {five / one:.2f}")
 
 
-def fit(data: dpe.Dataset) -> None:
-    def job() -> None:
-        study = Study(data, Options(gamma=GAMMA))
-        study.fit(study.policy(gain(0.9)), dpe.Estimator(), study.kernel(study.noise / 2))
-
-    seconds = timed(job)
-    with FlopCounterMode(display=False) as counter:
-        job()
-    for dtype in (torch.float32, torch.bfloat16):
-        square = torch.randn(1024, 1024).to(dtype)
-        peak = 2 * 1024**3 / min(timed(lambda x=square: x @ x) for _ in range(20))
-        print(f"{counter.get_total_flops() / seconds / peak:.0%} of the {dtype} rate, {peak / 1e9:.0f} GFLOP/s")
-
-
 def traffic(data: dpe.Dataset) -> None:
     with launched() as group:
         options = {"folds": 2, "reach": 0.5, "batch_size": 512, "bandwidth": 0.3, "distributed": group.size > 1}
@@ -93,7 +75,7 @@ def traffic(data: dpe.Dataset) -> None:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (evaluate, gradient, compare, fit, traffic)}
+    jobs = {job.__name__: job for job in (evaluate, gradient, compare, traffic)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("rows", type=int)

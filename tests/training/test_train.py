@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_dpe as dpe
 from runs import DATA, SMALL, weights
 from torch_dpe.cli import main
+from torch_dpe.scores import FAMILY
 
 PAPER = {
     "optimizer": "sgd",
@@ -126,3 +127,10 @@ def test_a_policy_trained_on_a_table_refuses_other_columns(tmp_path):
     dpe.train(dpe.load(table, observations=["age", "weight"], **columns), config=SMALL, rounds=1, out=tmp_path)
     with pytest.raises(dpe.InputError, match="trained on the columns"):
         dpe.evaluate(dpe.load_policy(tmp_path), dpe.load(table, observations=["weight", "age"], **columns))
+
+
+@pytest.mark.parametrize("estimator", [names[1] for names in FAMILY])
+def test_every_gradient_estimator_trains_and_reports(estimator):
+    start, run = (dpe.train(DATA, config=SMALL, estimator=estimator, reach=1, rounds=n) for n in (0, 1))
+    assert not torch.equal(weights(start.policy), weights(run.policy))
+    assert all(math.isfinite(x) for record in run.history for x in record.values())

@@ -46,7 +46,8 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
     numbers, faults, remarks = diagnostics.diagnose(choice)
-    if name == "mdr" and given(study) is None and numbers["effective_transitions"] < FEWEST_EFFECTIVE_ROWS:
+    few = numbers.get("effective_transitions", math.inf) < FEWEST_EFFECTIVE_ROWS
+    if name == "mdr" and given(study) is None and few:
         remarks.append(f"The value leaves out the correction, {choice.sweep.corrections.mean():.3g}, as mere noise.")
         value = float(choice.sweep.direct.mean())
     numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(choice.sweep))
