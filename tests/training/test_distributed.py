@@ -11,9 +11,9 @@ import pytest
 import torch
 import torch.distributed as dist
 from problems import TINY, TWO_ACTIONS, arrays_of, flat_grad, network
+from small_runs import SMALL, launch, wait_for_round
 
 import torch_dpe as dpe
-from runs import SMALL, launch, wait_for_round
 
 pytestmark = pytest.mark.usefixtures("loopback")
 

@@ -9,10 +9,10 @@ import pytest
 import torch
 from filelock import FileLock
 from problems import SYSTEM
+from small_runs import DATA, SMALL, launch, wait_for_round, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_dpe as dpe
-from runs import DATA, SMALL, launch, wait_for_round, weights
 from torch_dpe.training import storage
 
 FIXTURE = Path(__file__).parent / "run-v1"

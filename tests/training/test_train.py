@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import torch
 from problems import SYSTEM, bandit, linear, network, noise, one_step
+from small_runs import DATA, SMALL, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_dpe as dpe
-from runs import DATA, SMALL, weights
 from torch_dpe.cli import main
 from torch_dpe.scores import FAMILY
 
