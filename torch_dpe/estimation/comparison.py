@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.dataset import Dataset
 from ..errors import InputError
+from ..nuisances.q_network import STEPS_PER_TARGET
 from . import diagnostics
 from .bandwidth import standard_error
 from .options import Options
@@ -54,10 +55,13 @@ def compare(policies: Mapping[str, Any], data: Dataset, **options: Any) -> Compa
 
 def _logging_value(study: Study) -> tuple[Estimate, Tensor]:
     """The mean logged return. Where time limits cut it short, a fitted value function finishes it."""
-    if diagnostics.tails(study).mean() > _NEGLIGIBLE_TAIL:
+    if (tail := float(diagnostics.tails(study).mean())) > _NEGLIGIBLE_TAIL:
         # With the actions blanked out, q is the logging policy's own value function and every ρ is one.
         data, blank = study.data, study.data.rewards.new_zeros(()).expand(len(study.data), 1)
         chain = replace(data, actions=blank, log_probs=blank[:, 0] - math.log(2 * math.pi) / 2, action_bounds=None)
+        # A target carries values back by one step. Enough of them make what is left of the tail negligible.
+        span = float(study.estimand.remaining(torch.zeros(())))
+        steps = min(max(600, int(STEPS_PER_TARGET * span * math.log(tail / _NEGLIGIBLE_TAIL))), 20_000)
         options = replace(
             study.options,
             estimator="cdrk",
@@ -65,7 +69,7 @@ def _logging_value(study: Study) -> tuple[Estimate, Tensor]:
             bandwidth=1.0,
             kernel="gaussian",
             behavior=None,
-            nuisances=replace(study.settings, model=False),
+            nuisances=replace(study.settings, model=False, steps=study.settings.steps or steps),
             device=study.device,
         )
         return _finish_returns(Study(chain, options))

@@ -111,7 +111,9 @@ class View:
 
     @cached_property
     def state_features(self) -> Tensor:
-        return chunked(w_basis(self.w), self.rows.observations, self.rows.steps)
+        """A partition's sums are well conditioned, so its own precision will do."""
+        dtype = None if getattr(self.w, "partition", False) else torch.float64
+        return chunked(w_basis(self.w), self.rows.observations, self.rows.steps, dtype=dtype)
 
     @cached_property
     def _density_at_policy(self) -> Local:

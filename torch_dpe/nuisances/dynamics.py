@@ -13,12 +13,15 @@ import torch
 from torch import Tensor, nn
 
 from ..data.transitions import following
-from .protocol import Pool, Target
+from .protocol import Pool, Target, chunked
 from .stack import ALL, Stack, fast_dtype, supervise
+from .trend import Trend
+from .walls import Walls
 
 _LOWEST_LOG_VARIANCE = -12.0
 _END_PRIOR = -5.0  # most steps do not end their episode
 _MARGIN = 0.2  # roll-outs stay within the logged range of each observation, widened by this share
+_TREND_MARGIN = 0.6  # or by this, where the network is held to that range
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,13 @@ class Dynamics(nn.Module):
             [inputs[m] for m in members],
             [width] * 3 + [2 * outputs.shape[1] + 1],
             pool.generator("dynamics"),
-            torch.relu_ if sharp else nn.functional.silu,
-            muon=sharp,
+            torch.sigmoid if sharp else nn.functional.silu,
+            gated=sharp,
+            soap=sharp,
+            decay=0.1 if sharp else 0.01,
         )
+        self.trend = Trend(self.network, inputs, outputs, rows.discounts > 0, members) if sharp else None
+        self.walls = Walls(rows.observations, members) if sharp and ended.any() else None
         counts = [known[m].sum(0).clamp(min=1) for m in members]
         center = [(outputs * known)[m].sum(0) / n for m, n in zip(members, counts, strict=True)]
         squares = [((outputs - c) ** 2 * known)[m].sum(0) / n for m, n, c in zip(members, counts, center, strict=True)]
@@ -71,7 +78,7 @@ class Dynamics(nn.Module):
         self.register_buffer("scale", torch.stack(squares).sqrt()[:, None])  # zero for what never changes
         seen = torch.cat([rows.observations, rows.rewards[:, None]], -1)
         low, high = (torch.stack([x(seen[m], 0, True) for m in members]) for x in (torch.amin, torch.amax))
-        margin = _MARGIN * (high - low)
+        margin = (_TREND_MARGIN if sharp else _MARGIN) * (high - low)
         margin[..., -1] = 0
         self.register_buffer("limits", torch.stack([low - margin, high + margin], 1))
         self.register_buffer("ends", torch.stack([ended[m].amax(0, True)[None] for m in members])[..., 0])
@@ -86,9 +93,11 @@ class Dynamics(nn.Module):
         return outputs, known.to(outputs), (free & ~moved).to(outputs), free.to(outputs)
 
     def _outputs(self, inputs: Tensor, members: Any, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        outputs = self.network(inputs, members, dtype)
+        outputs = self.network(inputs if self.trend is None else self.trend.within(inputs, members), members, dtype)
         mean, raw = outputs[..., :-1].chunk(2, -1)
         log_variance = _LOWEST_LOG_VARIANCE + nn.functional.softplus(raw - _LOWEST_LOG_VARIANCE)
+        if self.trend is not None:
+            mean, log_variance = self.trend.add(self.network.standardize(inputs, members), mean, log_variance, members)
         return mean, log_variance, outputs[..., -1] + _END_PRIOR
 
     def fit(self, steps: int, batch_size: int, rate: float) -> None:
@@ -106,7 +115,7 @@ class Dynamics(nn.Module):
         def loss(batch: Tensor) -> Tensor:
             # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
             errors, log_variance, ending = terms(batch)
-            weights = (log_variance.detach() / 2).exp() * known[batch]
+            weights = (log_variance.detach() / 2).exp() * known[batch] / (1 if self.trend is None else self.trend.left)
             likelihood = (weights * (errors * (-log_variance).exp() + log_variance)).sum((1, 2))
             total = pool.workers.sum(weights.sum((1, 2)))[0] / pool.workers.size
             return likelihood / total / 10 + ending
@@ -128,18 +137,29 @@ class Dynamics(nn.Module):
             criterion=criterion,
         )
         self.network.check("dynamics")
+        for k, m in enumerate(pool.members((free > 0) & rows.usable)) if self.walls is not None else ():
+            change = chunked(lambda x, k=k: self._outputs(x, k, dtype)[0], inputs[m], dtype=None)
+            self.walls.fit(k, rows.observations[m] + (self.center[k] + self.scale[k] * change)[:, :-1], ended[m] > 0)
 
     def step(
-        self, observations: Tensor, actions: Tensor, steps: Tensor, noise: Tensor, members: Any = ALL
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        steps: Tensor,
+        noise: Tensor,
+        members: Any = ALL,
+        dtype: torch.dtype | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The successor for the given standard `noise`, the expected reward, and the discount on what follows."""
         estimand = self.pool.estimand
-        mean, log_variance, logit = self._outputs(self.pool.inputs(observations, actions, steps), members)
+        mean, log_variance, logit = self._outputs(self.pool.inputs(observations, actions, steps), members, dtype)
         mean = self.center[members] + self.scale[members] * mean
         deviation = (self.scale[members] * (log_variance.clamp(max=2) / 2).exp())[..., :-1]
         low, high = self.limits[members].unbind(-3)
         successors = (observations + mean[..., :-1] + deviation * noise).clamp(low[..., :-1], high[..., :-1])
         goes_on = (1 - self.ends[members] * logit.sigmoid()) * (steps + 1 < (estimand.horizon or torch.inf))
+        if self.walls is not None:
+            goes_on = goes_on * ~self.walls.beyond(successors, members).any(-1)
         return successors, mean[..., -1].clamp(low[..., -1], high[..., -1]), estimand.gamma * goes_on
 
     def roll(
@@ -152,10 +172,11 @@ class Dynamics(nn.Module):
             actions = target.actions(observations.flatten(0, 1), steps.flatten()).unflatten(0, steps.shape)
             return target.kernel.sample(actions, target.smoothing, generator)
 
+        dtype = fast_dtype(observations) if self.network.gated else None
         visited, outcomes = [(observations, act(observations, steps), steps)], []
         for _ in range(length):
             noise = torch.randn(observations.shape, generator=generator).to(observations)
-            observations, reward, discount = self.step(*visited[-1], noise)
+            observations, reward, discount = self.step(*visited[-1], noise, ALL, dtype)
             steps = (steps + 1).clamp(max=last)
             visited.append((observations, act(observations, steps), steps))
             outcomes.append((reward, discount))

@@ -142,7 +142,9 @@ class FlowHead:
         """`features` [N, M] of the states; ρ [N], zero on unusable rows; each row's mass of starts [N]."""
         self.features, self.partition, self.blocks, self.workers = features, partition, blocks, workers
         self.discounts = reach * rows.discounts[:, None]
-        carried = features * (ratios[:, None] * self.discounts)
+        carried = ratios[:, None] * self.discounts
+        # Rows that the ridge would drown are dropped, since their products would be denormal, and slow.
+        carried = features * carried.where(carried > 1e-12 * carried.mean(), 0).to(features)
         logged, weighted, within, onward, initial = workers.sum(
             self._mass(rows.usable.double()),
             self._mass(ratios),

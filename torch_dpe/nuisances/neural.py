@@ -67,8 +67,9 @@ class Networks(nn.Module):
         if self.dynamics is None:
             return None
         if not self.dynamics.network.trained:
-            model_steps = self._steps(self.settings.model_steps, 14, 400, 2500)
-            self.dynamics.fit(model_steps, self.batch_size, self.settings.learning_rate)
+            size = 2 if self.sharp else 1  # SOAP's cost is spread over more rows
+            model_steps = self._steps(self.settings.model_steps, 14 / size, 400, 1400)
+            self.dynamics.fit(model_steps, size * self.batch_size, size * self.settings.learning_rate)
         length = min(_PATH_LENGTH, math.ceil(2 * self.span), pool.estimand.horizon or _PATH_LENGTH)
         starts = draw(pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator)
         return self.dynamics.roll(target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator)

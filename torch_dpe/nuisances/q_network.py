@@ -14,7 +14,7 @@ from .dynamics import Path
 from .protocol import Pool, Target
 from .stack import ALL, Stack, draw, fast_dtype, schedule, spread
 
-_STEPS_PER_TARGET = 5  # gradient steps between fresh targets
+STEPS_PER_TARGET = 5  # gradient steps between fresh targets
 
 
 class QNetwork(nn.Module):
@@ -29,7 +29,7 @@ class QNetwork(nn.Module):
         self.pool, rows, members = pool, pool.rows, pool.members()
         inputs = pool.inputs(rows.observations, rows.actions, rows.steps)
         self.network = Stack(
-            [inputs[m] for m in members], [width, width, 1], pool.generator("q"), nn.functional.silu, muon=sharp
+            [inputs[m] for m in members], [width, width, 1], pool.generator("q"), nn.functional.silu, soap=sharp
         )
         returns = rows.returns_to_go().to(inputs)
         self.register_buffer("center", torch.stack([returns[m].mean(0, True) for m in members]))
@@ -86,14 +86,14 @@ class QNetwork(nn.Module):
 
         probe = logged(1024)[3]
         earlier = self(probe).mean(1)
-        count = _STEPS_PER_TARGET * batch_size
+        count = STEPS_PER_TARGET * batch_size
         mine = workers.share(torch.arange(count).view(batch_size, -1).T).T.flatten()  # the batches stay interleaved
         for step in range(steps):
-            if (turn := step % _STEPS_PER_TARGET) == 0:
+            if (turn := step % STEPS_PER_TARGET) == 0:
                 parts = [logged(count)] if path is None else [logged(count // 2), rolled(path, count - count // 2)]
                 x, reward, discount, successor, when = (torch.cat(c, 1)[:, mine] for c in zip(*parts, strict=True))
                 y = reward + discount * self.attainable(self(successor, ALL, dtype), when) if discount.any() else reward
-            batch = slice(turn, None, _STEPS_PER_TARGET)
+            batch = slice(turn, None, STEPS_PER_TARGET)
             self.network.descend(partial(loss, x[:, batch], y[:, batch]), rate * schedule(step, steps), workers)
             if step == 3 * steps // 4:
                 earlier = self(probe).mean(1)

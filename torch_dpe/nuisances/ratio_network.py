@@ -74,7 +74,7 @@ class RatioNetwork(nn.Module):
 
         def solve(k: int) -> tuple[Tensor, Tensor]:
             rows, rho, start = pool.rows[members[k]], ratios[k][members[k]], starts[members[k]]
-            features = chunked(partial(self, members=k), rows.observations)
+            features = chunked(partial(self, members=k), rows.observations, dtype=None)
             blocks = Blocks(rows.steps, pool.estimand.horizon, count)
             flow = FlowHead(features, True, rows, rho, start, reach, blocks, Workers())
             arrivals = start + (flow.flows()[1][:, 0] * rho).roll(1)

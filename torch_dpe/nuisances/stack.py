@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from ..errors import DivergenceError
 from ..workers import Workers
+from .eigenbasis import Eigenbasis
 
 ALL = slice(None)
-_WEIGHT_DECAY = 0.01
 _VALIDATION_ROWS = 2048
 _CHECKS = 12  # looks at the validation loss in one supervised fit
 
@@ -43,17 +43,6 @@ def schedule(step: int, steps: int) -> float:
     return min(1.0, (step + 1) / 20, 2 * (1 - step / steps))
 
 
-def orthogonalize(matrices: Tensor) -> Tensor:
-    """Push each matrix's singular values toward one, by a few Newton-Schulz steps."""
-    if matrices.shape[-2] > matrices.shape[-1]:
-        return orthogonalize(matrices.mT).mT
-    x = (matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-20)).to(fast_dtype(matrices))
-    for _ in range(4):
-        gram = x @ x.mT
-        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
-    return x
-
-
 class Stack(nn.Module):
     """K multilayer perceptrons that share nothing, each with its own input scaling and optimiser state."""
 
@@ -68,18 +57,27 @@ class Stack(nn.Module):
         sizes: Sequence[int],
         generator: torch.Generator,
         activation: Callable[[Tensor], Tensor] = torch.relu_,
-        muon: bool = False,
+        *,
+        gated: bool = False,
+        soap: bool = False,
+        decay: float = 0.01,
     ) -> None:
-        """`inputs` holds each member's training inputs, and `sizes` the layers' widths. The last starts at zero."""
+        """`inputs` holds each member's training inputs, and `sizes` the layers' widths. The last starts at zero.
+
+        In a `gated` network, each hidden unit is a linear function of the layer below, times the activation of another.
+        """
         super().__init__()
-        self.activation, self.muon, sizes = activation, muon, [inputs[0].shape[1], *sizes]
+        self.activation, self.gated, self.decay, sizes = activation, gated, decay, [inputs[0].shape[1], *sizes]
         self.register_buffer("center", torch.stack([x.mean(0, keepdim=True) for x in inputs]))
         self.register_buffer("scale", torch.stack([spread(x)[None] for x in inputs]))
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
-        for layer, (wide, narrow) in enumerate(itertools.pairwise(sizes), 2):
-            gain = 0.0 if layer == len(sizes) else 1.0
+        *hidden, last = itertools.pairwise(sizes)
+        shapes = [shape for shape in hidden for _ in range(1 + gated)] + [last]
+        for layer, (wide, narrow) in enumerate(shapes, 1):
+            gain = 0.0 if layer == len(shapes) else 1.0
             self.weights.append(gain * torch.randn(len(inputs), wide, narrow, generator=generator) / wide**0.5)
             self.biases.append(gain * (torch.rand(len(inputs), 1, narrow, generator=generator) - 0.5))
+        self.bases = nn.ModuleList(map(Eigenbasis, self.weights if soap else ()))
         self.register_buffer("moments", torch.zeros(2, sum(p.numel() for p in self.parameters())))
         self.register_buffer("updates", torch.zeros((), dtype=torch.int64))
         self.to(inputs[0].device, inputs[0].dtype)
@@ -97,10 +95,13 @@ class Stack(nn.Module):
         """The last hidden layer, for x [K, n, ·], or x [n, ·] of one member."""
         x = self.standardize(x, members).to(dtype or x.dtype)
         multiply = torch.baddbmm if x.dim() == 3 else torch.addmm
-        for weight, bias in self.layers[:-1]:
-            if members is not ALL:
-                weight, bias = weight[members], bias[members]
-            x = self.activation(multiply(bias.to(x.dtype), x, weight.to(x.dtype)))
+
+        def linear(layer: int) -> Tensor:
+            weight, bias = self.layers[layer] if members is ALL else (p[members] for p in self.layers[layer])
+            return multiply(bias.to(x.dtype), x, weight.to(x.dtype))
+
+        for layer in range(0, len(self.layers) - 1, 1 + self.gated):
+            x = self.activation(linear(layer)) * linear(layer + 1) if self.gated else self.activation(linear(layer))
         return x
 
     def forward(self, x: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
@@ -109,9 +110,9 @@ class Stack(nn.Module):
         return (hidden @ weight[members].to(hidden.dtype)).to(x.dtype) + bias[members]
 
     def descend(self, loss: Callable[[], Tensor], rate: float, workers: Workers) -> None:
-        """One step on the members' losses [K]: AdamW, or with `muon` Jordan et al.'s Muon on the hidden weights.
+        """One step on the members' losses [K]: AdamW, and with `soap` in each weight matrix's own eigenbasis.
 
-        torch's Muon takes no batch of matrices, and its optimisers keep their state outside `state_dict`.
+        torch has no SOAP, and its optimisers keep their state outside `state_dict`.
         """
         parameters: list[Tensor] = [p.requires_grad_() for layer in self.layers for p in layer]
         with torch.enable_grad():
@@ -121,16 +122,15 @@ class Stack(nn.Module):
         self.updates += 1
         count, sizes = int(self.updates), [p.numel() for p in parameters]
         states = zip(parameters, gradients, *(moment.split(sizes) for moment in self.moments), strict=True)
+        size, dtype = rate * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count), fast_dtype(self.center)
         for i, (parameter, gradient, first, second) in enumerate(states):
-            parameter.mul_(1 - rate * _WEIGHT_DECAY)
             first, second = first.view_as(parameter), second.view_as(parameter)
-            if self.muon and i % 2 == 0 and i < len(parameters) - 2:
-                direction = orthogonalize(gradient.lerp(first.lerp_(gradient, 0.05), 0.95))
-                parameter.sub_(direction, alpha=rate * 0.2 * max(parameter.shape[1:]) ** 0.5)
-            else:
-                first.lerp_(gradient, 0.1)
-                size = second.lerp_(gradient * gradient, 0.01).sqrt().add_(1e-9)
-                parameter.addcdiv_(first, size, value=-rate * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count))
+            basis: Any = self.bases[i // 2] if self.bases and i % 2 == 0 else None
+            if basis is not None:
+                basis.follow(gradient, count, first, second, dtype)
+                gradient = basis.into(gradient, dtype)
+            step = first.lerp_(gradient, 0.1) / second.lerp_(gradient * gradient, 0.01).sqrt().add_(1e-9)
+            parameter.mul_(1 - rate * self.decay).sub_(step if basis is None else basis.out_of(step, dtype), alpha=size)
 
     def check(self, name: str) -> None:
         if not all(p.isfinite().all() for p in self.parameters()):
