@@ -36,6 +36,14 @@ class Estimand:
             return Estimand(gamma, None)
         return Estimand(gamma, longest if horizon is None else int(horizon))
 
+    def goes_on(self, steps: Tensor) -> Tensor:
+        """Whether the horizon leaves room for a step after each of `steps`."""
+        return steps + 1 < (self.horizon or torch.inf)
+
+    def after(self, steps: Tensor) -> Tensor:
+        """The next step, or the same one at the horizon's last."""
+        return steps + self.goes_on(steps)
+
     def remaining(self, steps: Tensor) -> Tensor:
         """Σ γ^k over the steps that are left at each of `steps`."""
         left = torch.full_like(steps, torch.inf, dtype=torch.float64) if self.horizon is None else self.horizon - steps
@@ -66,7 +74,7 @@ class Transitions:
         horizon = estimand.horizon or torch.inf
         rows, steps, owner = (x[steps < horizon] for x in (rows, steps, owner))
         observations, successors, cut = data.observations[rows], data.successors_of(rows), data.timeouts[rows]
-        continues = ~data.terminals[rows] & (steps + 1 < horizon)
+        continues = ~data.terminals[rows] & estimand.goes_on(steps)
         usable = ~(continues & cut & ~data.final_known[owner])
         apart = continues & usable & (cut | (successors != observations.roll(-1, 0)).any(-1))
 
@@ -99,7 +107,7 @@ class Transitions:
     def reward_range(self, estimand: Estimand) -> Tensor:
         """The least and the most that one step can add, [2]. If episodes end early, a step can also add nothing."""
         rewards = self.rewards[self.usable]
-        ends = self.usable & (self.discounts == 0) & (self.steps + 1 < (estimand.horizon or torch.inf))
+        ends = self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
         return torch.stack((torch.cat([rewards, rewards.new_zeros(1)]) if ends.any() else rewards).aminmax())
 
     def returns_to_go(self) -> Tensor:

@@ -18,6 +18,7 @@ from .sweeps import Sweep, sweep
 
 # Multiples of the logs' exploration noise, so that the choice does not depend on the actions' units.
 _LADDERS = {"auto": (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05), "bootstrap": (0.5, 0.25, 0.1, 0.05)}
+_WIDE = 3  # the first few of a ladder
 FEWEST_EFFECTIVE_ROWS = 30
 _SIGNIFICANT = 6.0  # variances, about 2.5 standard errors: many gaps are tested, and their tails are heavy
 
@@ -100,9 +101,20 @@ class Choice:
     tried: list[Sweep]
 
 
-def choose(study: Study, policy: Policy, estimator: Estimator, directions: Tensor | None, reach: float = 1.0) -> Choice:
-    """Fit and score at each candidate bandwidth, for the value or along `directions`, and keep the best."""
-    kernels, automatic = candidates(study, policy, estimator), given(study) is None
+def choose(
+    study: Study,
+    policy: Policy,
+    estimator: Estimator,
+    directions: Tensor | None,
+    reach: float = 1.0,
+    *,
+    fine: bool = True,
+) -> Choice:
+    """Fit and score at each candidate bandwidth, for the value or along `directions`, and keep the best.
+
+    Without `fine`, the fit is the first of many. q is then rough, and narrow kernels would chase its passing errors.
+    """
+    kernels, automatic = candidates(study, policy, estimator)[: None if fine else _WIDE], given(study) is None
     rule = study.options.bandwidth if automatic else None
     if estimator.smoothing > 0 or hasattr(study.custom, "fit_w"):  # these nuisances depend on the bandwidth
         groups = [(kernel, [kernel]) for kernel in kernels]
@@ -110,7 +122,7 @@ def choose(study: Study, policy: Policy, estimator: Estimator, directions: Tenso
         groups = [(kernels[min(2, len(kernels) - 1) if automatic else 0], kernels)]
     fits, sweeps, lookahead = [], [], None
     for pilot, group in groups:
-        fit = study.fit(policy, estimator, pilot, reach, slopes=directions is not None)
+        fit = study.fit(policy, estimator, pilot, reach, fine=fine and directions is not None)
         lookahead = fit.lookahead() if directions is None else None
         fits += [fit] * len(group)
         sweeps += sweep(fit, group, directions, lookahead)

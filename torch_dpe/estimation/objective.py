@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,9 @@ from torch.utils.checkpoint import checkpoint
 
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
+from ..nuisances.imagination import capped
 from ..nuisances.protocol import seeded
+from ..nuisances.stack import take
 from ..policies import derivatives
 from ..policies.wrapping import CHUNK, Policy
 from . import bandwidth
@@ -24,6 +27,8 @@ from .options import Options
 from .study import Fit, Study
 from .sweeps import Linearisation, linearise, sweep, term_shares
 
+_MOST_IMAGINED = 10
+
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
 
 
@@ -31,7 +36,9 @@ class MPGK(nn.Module):
     """A loss whose gradient in the policy's parameters is minus the estimated policy gradient.
 
     By default each call solves the heads afresh for the current policy, on all the rows. With `batch_size`, the
-    heads are solved once in `refit`, and each call draws that many rows. The other options are `evaluate`'s.
+    heads are solved once in `refit`, and each call draws that many rows. With `refit_rows`, the fitting is spread over
+    the refits: each after the first takes another part of the data, of about that size. `imagined` adds, for
+    each logged state, that many from the one-step model's roll-outs. The other options are `evaluate`'s.
     """
 
     bandwidth: Tensor
@@ -43,6 +50,8 @@ class MPGK(nn.Module):
         *,
         reach: float = 1.0,
         batch_size: int | None = None,
+        refit_rows: int | None = None,
+        imagined: float = 0.0,
         correction: float | str = "auto",
         max_coefficient: float | None = None,
         **options: Any,
@@ -52,20 +61,30 @@ class MPGK(nn.Module):
         self.estimator = self.study.options.resolve(gradient=True)[1]
         if not (isinstance(reach, int | float) and 0 <= reach <= 1):
             raise InputError(f"reach is {reach!r}. Give a number from 0 to 1.")
-        for name, size in (("batch_size", batch_size), ("max_coefficient", max_coefficient)):
+        for name, size in (
+            ("batch_size", batch_size),
+            ("refit_rows", refit_rows),
+            ("max_coefficient", max_coefficient),
+        ):
             if size is not None and not size > 0:
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
+        if not (isinstance(imagined, int | float) and 0 <= imagined <= _MOST_IMAGINED):
+            raise InputError(f"imagined is {imagined!r}. Give a number from 0 to {_MOST_IMAGINED}.")
         if reach < 1 and self.estimator.weights == "cumulative":
             raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
-        self.reach, self.batch_size = reach, batch_size
+        self.reach, self.batch_size, self.refit_rows = reach, batch_size, refit_rows
         self.correction, self.max_coefficient = fixed_correction(self.study, correction), max_coefficient
         self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.study.device)
         if not (hasattr(self.study.custom, "fit_q") and hasattr(self.study.custom, "fit_w")):
             self.networks = self.study.networks
+        self.imagined = 0.0 if hasattr(self.study.custom, "fit_q") else imagined
+        if self.imagined:
+            self.networks.follow_policy()
         kernel, actions = bandwidth.given(self.study), self.study.pool.rows.actions
         self.register_buffer("bandwidth", kernel.bandwidth if kernel else torch.zeros_like(actions[0]))
         self.register_buffer("refits", torch.zeros((), dtype=torch.int64))
         self._fit: Fit | None = None
+        self._rows: tuple[Tensor, ...] = ()  # observations, steps, actions at the last solve, and coefficients
 
     @property
     def fit(self) -> Fit:
@@ -76,15 +95,16 @@ class MPGK(nn.Module):
     def refit(self, policy: Any) -> None:
         """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
         study, turn = self.study, int(self.refits)
-        study.rotate(turn)
+        study.rotate(turn, self.refit_rows)
         wrapped = study.policy(policy)
-        along = directions_for(study, wrapped) if wrapped.parameters() else None
-        scores = None
+        needed = wrapped.parameters() and (turn == 0 or self.correction is None)
+        along = directions_for(study, wrapped) if needed else None
+        scores, fine = None, self.refit_rows is None
         if self.bandwidth.all():
             kernel = study.kernel(self.bandwidth)
-            self._fit = study.fit(wrapped, self.estimator, kernel, self.reach, warm=True, slopes=True)
+            self._fit = study.fit(wrapped, self.estimator, kernel, self.reach, warm=True, fine=fine)
         else:
-            choice = bandwidth.choose(study, wrapped, self.estimator, along, self.reach)
+            choice = bandwidth.choose(study, wrapped, self.estimator, along, self.reach, fine=fine)
             self._fit, scores, self.bandwidth = choice.fit, choice.sweep, choice.sweep.kernel.bandwidth
         if self.correction is None and along is not None:
             scores = scores or sweep(self.fit, [study.kernel(self.bandwidth)], along, beyond_pool=False)[0]
@@ -100,10 +120,21 @@ class MPGK(nn.Module):
         if not coefficients.isfinite().all():
             raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower learning_rate.")
         if self.max_coefficient is not None:
-            sizes = (coefficients * self.bandwidth).norm(dim=-1, keepdim=True)
-            coefficients = coefficients * (self.max_coefficient * sizes.mean() / sizes.clamp(min=1e-300)).clamp(max=1)
+            coefficients = capped(coefficients, self.bandwidth, self.max_coefficient)
         self.coefficients, self._value = coefficients, value
         self._rest = None if self.linearisation.rest is None else self.shares @ self.linearisation.rest
+        self._rows = (study.pool.rows.observations, study.pool.rows.steps, self.fit.actions, coefficients)
+        if self.imagined and self.networks.path is not None and self.fit.target.policy.parameters():
+            self._rows = tuple(map(torch.cat, zip(self._rows, self._imagine(), strict=True)))
+
+    def _imagine(self) -> tuple[Tensor, ...]:
+        """Rows in imagined states, whose coefficients are as large on average as those of the logged rows."""
+        target, count = self.fit.target, math.ceil(self.imagined * len(self.coefficients))
+        generator = seeded(self.study.options.seed, "imagined", int(self.refits))
+        observations, steps, slopes = self.networks.imagined(target, count, generator)
+        slopes = capped(slopes.double(), self.bandwidth, self.max_coefficient or count)
+        wanted, size = ((x * self.bandwidth).norm(dim=-1).mean() for x in (self.coefficients, slopes))
+        return observations, steps, target.actions(observations, steps), slopes * wanted / size.clamp(min=1e-100)
 
     def forward(self, policy: Any, *, penalty: Penalty | None = None) -> Tensor:
         """Minus the estimated objective, plus the mean of `penalty` over the same rows."""
@@ -116,14 +147,16 @@ class MPGK(nn.Module):
             if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
                 self._fit = replace(self.fit, target=target, actions=actions)
                 self._linearise()
-            chosen = torch.arange(len(rows))
+            chosen = torch.arange(len(self._rows[0]))
         else:
-            chosen = torch.randint(len(rows), (self.batch_size,), generator=self._generator)
+            chosen = torch.randint(len(self._rows[0]), (self.batch_size,), generator=self._generator)
+
+        columns = self._rows  # the backward pass may come after the next refit
 
         def part(index: Tensor) -> Tensor:
-            observations, before = rows.observations[index], self.fit.actions[index]
-            actions = wrapped(observations, rows.steps[index])
-            gain = len(rows) * (self.coefficients[index] * (study.support.clip(actions) - before)).sum()
+            observations, steps, before, coefficients = (take(x, index) for x in columns)
+            actions = wrapped(observations, steps)
+            gain = len(rows) * (coefficients * (study.support.clip(actions) - before)).sum()
             return ((0 if penalty is None else penalty(observations, actions, before).sum()) - gain) / len(chosen)
 
         # Recomputing each chunk in the backward pass keeps memory independent of the number of rows.

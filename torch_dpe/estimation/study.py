@@ -72,7 +72,7 @@ class Study:
         self.device = _device(options.device, like)
         order = torch.randperm(data.num_episodes, generator=seeded(options.seed, "folds"))
         self.fold = torch.empty_like(order).index_copy(0, order, torch.arange(len(order)) % options.folds)
-        self.parts = self._cut(order)
+        self.order, self.parts = order, self._cut(order, options.max_rows)
         rows = self.rows(self.parts[0])
         self.support = find_support(rows.actions[rows.usable], data.action_bounds)
         self.first_pool = self.pool = self._pool(rows)
@@ -83,10 +83,10 @@ class Study:
             )
         self._log_densities: dict[int, Tensor] = {}
 
-    def _cut(self, order: Tensor) -> tuple[Tensor, ...]:
-        """Episodes in groups of about `max_rows` rows, the first with every fold in it."""
+    def _cut(self, order: Tensor, size: int) -> tuple[Tensor, ...]:
+        """Episodes in groups of about `size` rows, the first with every fold in it."""
         lengths = self.data.lengths[order].clamp(max=self.estimand.horizon or len(self.data))
-        group = (lengths.cumsum(0) - lengths) // self.options.max_rows
+        group = (lengths.cumsum(0) - lengths) // size
         group[: 2 * self.options.folds] = 0
         return order.split(group.unique_consecutive(return_counts=True)[1].tolist())
 
@@ -97,10 +97,11 @@ class Study:
         fold, options = self.fold.to(self.device)[rows.episodes], self.options
         return Pool(rows, fold, options.folds, self.estimand, self.support, self.workers, options.seed)
 
-    def rotate(self, turn: int) -> None:
-        """Make another part the pool, so that a long training run sees all the data."""
-        whole = [part for part in self.parts if len(part) >= min(len(self.parts[0]) // 2, 2 * self.options.folds)]
-        if len(whole) > 1:
+    def rotate(self, turn: int, size: int | None = None) -> None:
+        """Make another part the pool, of about `size` rows at most, so that a long training run sees all the data."""
+        parts = self.parts if size is None or turn == 0 else self._cut(self.order, min(size, self.options.max_rows))
+        whole = [part for part in parts if len(part) >= max(len(parts[0]) // 2, 2 * self.options.folds)] or parts[:1]
+        if len(whole) > 1 or len(self.parts) > 1:
             self.pool, self._log_densities = self._pool(self.rows(whole[turn % len(whole)])), {}
 
     def mine(self, episodes: Tensor) -> Tensor:
@@ -178,9 +179,9 @@ class Study:
         reach: float = 1.0,
         *,
         warm: bool = False,
-        slopes: bool = False,
+        fine: bool = False,
     ) -> Fit:
-        """Fit for `policy`, from scratch unless `warm`. Ask for `slopes` if q is to be differentiated."""
+        """Fit for `policy`, from scratch unless `warm`. Ask for a `fine` q if it is to be differentiated as it is."""
         pool, folds = self.pool, range(self.options.folds)
         target = Target(policy, kernel, estimator.smoothing, self.estimand)
         actions = target.actions(pool.rows.observations, pool.rows.steps)
@@ -192,7 +193,7 @@ class Study:
         if estimator.q_at != "none" and hasattr(self.custom, "fit_q"):
             q = [self.custom.fit_q(pool.rows[pool.trains(k)], target) for k in folds]
         elif estimator.q_at != "none":
-            q[:], drift = self.networks.fit_q(pool, target, actions, _looks_ahead(estimator) and not slopes)
+            q[:], drift = self.networks.fit_q(pool, target, actions, _looks_ahead(estimator) and not fine)
         if estimator.weights == "marginal" and hasattr(self.custom, "fit_w"):
             w = [self.custom.fit_w(pool.rows[pool.trains(k)], target) for k in folds]
         elif estimator.weights == "marginal":

@@ -6,7 +6,7 @@ they do not. The model does not depend on the policy, and is fitted once.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..data.transitions import following
 from .protocol import Pool, Target, chunked
-from .stack import ALL, Stack, fast_dtype, supervise
+from .stack import ALL, Stack, fast_dtype, supervise, take
 from .trend import Trend
 from .walls import Walls
 
@@ -42,9 +42,22 @@ class Path:
             discounts[t] *= discounts[t + 1]
         return returns, discounts
 
+    def first(self, count: int) -> Path:
+        """That many of each fold's roll-outs."""
+        return Path(*(getattr(self, column.name)[:, :, :count] for column in fields(self)))
+
     def visits(self) -> Tensor:
         """The discounted chance of reaching each step, [T, K, n]."""
         return torch.cat([torch.ones_like(self.discounts[:1]), self.discounts[:-1]]).cumprod(0)
+
+
+def room(seen: Tensor, first: Tensor, sharp: bool) -> Tensor:
+    """How far [2, 1, S] roll-outs may go. Where the logs pile up at an edge, as at a joint's stop, they stay there."""
+    edges = torch.stack(seen.aminmax(dim=0))[:, None]
+    size, gaps = edges[1] - edges[0], (seen[~first] - edges).abs()
+    stops = ((gaps < 0.02 * size).double().mean(1, True) > 0.03) | ((gaps == 0).sum(1, True) > 10)
+    margin = torch.where(stops, 0.0, _TREND_MARGIN) if sharp else _MARGIN
+    return edges + edges.new_tensor([-1, 1])[:, None, None] * margin * size
 
 
 class Dynamics(nn.Module):
@@ -77,10 +90,9 @@ class Dynamics(nn.Module):
         self.register_buffer("center", torch.stack(center)[:, None])
         self.register_buffer("scale", torch.stack(squares).sqrt()[:, None])  # zero for what never changes
         seen = torch.cat([rows.observations, rows.rewards[:, None]], -1)
-        low, high = (torch.stack([x(seen[m], 0, True) for m in members]) for x in (torch.amin, torch.amax))
-        margin = (_TREND_MARGIN if sharp else _MARGIN) * (high - low)
-        margin[..., -1] = 0
-        self.register_buffer("limits", torch.stack([low - margin, high + margin], 1))
+        limits = torch.stack([room(seen[m], rows.first[m], sharp) for m in members])
+        limits[..., -1] = torch.stack([torch.stack(seen[m, -1:].aminmax(dim=0)) for m in members])
+        self.register_buffer("limits", limits)
         self.register_buffer("ends", torch.stack([ended[m].amax(0, True)[None] for m in members])[..., 0])
 
     def _labels(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -89,7 +101,7 @@ class Dynamics(nn.Module):
         moved = rows.discounts > 0
         outputs = torch.cat([following(rows.observations) - rows.observations, rows.rewards[:, None]], -1)
         known = torch.cat([moved[:, None].expand_as(rows.observations), torch.ones_like(moved[:, None])], -1)
-        free = rows.steps + 1 < (self.pool.estimand.horizon or torch.inf)
+        free = self.pool.estimand.goes_on(rows.steps)
         return outputs, known.to(outputs), (free & ~moved).to(outputs), free.to(outputs)
 
     def _outputs(self, inputs: Tensor, members: Any, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
@@ -107,15 +119,19 @@ class Dynamics(nn.Module):
         scale = self.scale.where(self.scale > 0, 1)
 
         def terms(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            mean, log_variance, logit = self._outputs(inputs[batch], ALL, dtype)
-            errors = (mean - (outputs[batch] - self.center) / scale) ** 2
-            ending = nn.functional.binary_cross_entropy_with_logits(logit, ended[batch], free[batch], reduction="none")
+            mean, log_variance, logit = self._outputs(take(inputs, batch), ALL, dtype)
+            errors = (mean - (take(outputs, batch) - self.center) / scale) ** 2
+            ending = nn.functional.binary_cross_entropy_with_logits(
+                logit, take(ended, batch), take(free, batch), reduction="none"
+            )
             return errors, log_variance, ending.mean(1)
 
         def loss(batch: Tensor) -> Tensor:
             # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
             errors, log_variance, ending = terms(batch)
-            weights = (log_variance.detach() / 2).exp() * known[batch] / (1 if self.trend is None else self.trend.left)
+            weights = (
+                (log_variance.detach() / 2).exp() * take(known, batch) / (1 if self.trend is None else self.trend.left)
+            )
             likelihood = (weights * (errors * (-log_variance).exp() + log_variance)).sum((1, 2))
             total = pool.workers.sum(weights.sum((1, 2)))[0] / pool.workers.size
             return likelihood / total / 10 + ending
@@ -123,7 +139,7 @@ class Dynamics(nn.Module):
         def criterion(batch: Tensor) -> Tensor:
             errors, log_variance, ending = terms(batch)
             surprise = (errors * (-log_variance).exp()).clamp(max=25) + log_variance
-            return (surprise * known[batch]).sum(-1).mean(1) / 2 + ending
+            return (surprise * take(known, batch)).sum(-1).mean(1) / 2 + ending
 
         supervise(
             self.network,
@@ -148,36 +164,38 @@ class Dynamics(nn.Module):
         steps: Tensor,
         noise: Tensor,
         members: Any = ALL,
-        dtype: torch.dtype | None = None,
+        rough: bool = False,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The successor for the given standard `noise`, the expected reward, and the discount on what follows."""
-        estimand = self.pool.estimand
+        """The successor for the given standard `noise`, the expected reward, and the discount on what follows.
+
+        A `rough` step of a large model is in the precision that it was trained in.
+        """
+        estimand, dtype = self.pool.estimand, fast_dtype(observations) if rough and self.network.gated else None
         mean, log_variance, logit = self._outputs(self.pool.inputs(observations, actions, steps), members, dtype)
         mean = self.center[members] + self.scale[members] * mean
         deviation = (self.scale[members] * (log_variance.clamp(max=2) / 2).exp())[..., :-1]
         low, high = self.limits[members].unbind(-3)
-        successors = (observations + mean[..., :-1] + deviation * noise).clamp(low[..., :-1], high[..., :-1])
-        goes_on = (1 - self.ends[members] * logit.sigmoid()) * (steps + 1 < (estimand.horizon or torch.inf))
+        successors = observations + mean[..., :-1] + deviation * noise
+        goes_on = (1 - self.ends[members] * logit.sigmoid()) * estimand.goes_on(steps)
         if self.walls is not None:
             goes_on = goes_on * ~self.walls.beyond(successors, members).any(-1)
+        successors = successors.clamp(low[..., :-1], high[..., :-1])
         return successors, mean[..., -1].clamp(low[..., -1], high[..., -1]), estimand.gamma * goes_on
 
     def roll(
         self, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
     ) -> Path:
         """Follow the target from observations [K, n, S] at steps [K, n]."""
-        last = (self.pool.estimand.horizon or 2**62) - 1
 
         def act(observations: Tensor, steps: Tensor) -> Tensor:
             actions = target.actions(observations.flatten(0, 1), steps.flatten()).unflatten(0, steps.shape)
             return target.kernel.sample(actions, target.smoothing, generator)
 
-        dtype = fast_dtype(observations) if self.network.gated else None
         visited, outcomes = [(observations, act(observations, steps), steps)], []
         for _ in range(length):
             noise = torch.randn(observations.shape, generator=generator).to(observations)
-            observations, reward, discount = self.step(*visited[-1], noise, ALL, dtype)
-            steps = (steps + 1).clamp(max=last)
+            observations, reward, discount = self.step(*visited[-1], noise, rough=True)
+            steps = self.pool.estimand.after(steps)
             visited.append((observations, act(observations, steps), steps))
             outcomes.append((reward, discount))
         return Path(*map(torch.stack, zip(*visited, strict=True)), *map(torch.stack, zip(*outcomes, strict=True)))

@@ -45,10 +45,9 @@ class Lookahead:
         """r̂ + γ v(ŝ′). The noise is one standard deviation each way, which is exact for a separable quadratic v."""
         pool, total = self.dynamics.pool, torch.zeros_like(steps, dtype=observations.dtype)
         # Signs from the row's own digits: the same whichever chunk or worker the row falls to.
-        signs = 1 - 2 * (torch.frexp(observations + actions.sum(-1, keepdim=True)).mantissa * 2**20).floor().remainder(
-            2
-        )
-        after = (steps + 1).clamp(max=(pool.estimand.horizon or 2**62) - 1)
+        digits = torch.frexp(observations + actions.sum(-1, keepdim=True)).mantissa * 2**20
+        signs = 1 - 2 * digits.floor().remainder(2)
+        after = pool.estimand.after(steps)
         for noise in (signs, -signs):
             successors, rewards, discounts = self.dynamics.step(observations, actions, steps, noise, k)
             total += rewards + discounts * FoldQ(self.q, k)(successors, self.target.actions(successors, after), after)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from .behavior import BehaviorModel
 from .dynamics import Dynamics, Path
+from .imagination import Frontier, action_slopes
 from .lookahead import Lookahead
 from .protocol import Basis, Pool, Target
 from .q_network import FoldQ, QNetwork
@@ -18,6 +20,7 @@ from .stack import draw
 
 _PLENTIFUL = 25_000  # rows, from which the networks are wider and may fit sharp features that would else be noise
 _PATH_LENGTH = 32
+_SLOPE_PATHS = 256  # roll-outs of each fold that are differentiated
 _IMAGINED_REUSE = 4  # about how often each imagined step is trained on
 
 
@@ -38,6 +41,8 @@ class Networks(nn.Module):
         self.span = float(pool.estimand.remaining(torch.zeros(()))) if self.sequential else 1.0  # effective horizon
         self.behavior = BehaviorModel(pool, self.width)
         self.dynamics = Dynamics(pool, self.width, self.sharp) if settings.model and self.sequential else None
+        self.frontier: Frontier | None = None
+        self.path: Path | None = None  # of the last fit
         self.reset()
 
     def reset(self) -> None:
@@ -72,7 +77,26 @@ class Networks(nn.Module):
             self.dynamics.fit(model_steps, size * self.batch_size, size * self.settings.learning_rate)
         length = min(_PATH_LENGTH, math.ceil(2 * self.span), pool.estimand.horizon or _PATH_LENGTH)
         starts = draw(pool.members(), _between(64, steps * self.batch_size / _IMAGINED_REUSE / length, 8192), generator)
-        return self.dynamics.roll(target, pool.rows.observations[starts], pool.rows.steps[starts], length, generator)
+        places = pool.rows.observations[starts], pool.rows.steps[starts]
+        if self.frontier is None:
+            return self.dynamics.roll(target, *places, length, generator)
+        self.path = self.dynamics.roll(target, *self.frontier.mix(*places, generator), length, generator)
+        self.frontier.advance(self.path, pool.estimand.gamma)
+        return self.path
+
+    def follow_policy(self) -> None:
+        """From now on, let each fit's roll-outs go on from where the last ones ended."""
+        self.frontier = None if self.dynamics is None else Frontier(self.pool)
+
+    def imagined(self, target: Target, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """A sample of the states that the last roll-outs visited, their steps, and the value's slope in the action."""
+        assert self.dynamics is not None and self.path is not None
+        path = self.path.first(_SLOPE_PATHS)
+        alive = replace(path, discounts=path.discounts / target.estimand.gamma).visits()
+        chosen = torch.multinomial(alive.flatten().double().cpu(), count, replacement=True, generator=generator)
+        slopes = action_slopes(self.dynamics, self.q, target, path)
+        observations, steps, slopes = (x.flatten(0, 2)[chosen] for x in (path.observations, path.steps, slopes))
+        return observations, steps, slopes
 
     def fit_q(self, pool: Pool, target: Target, actions: Tensor, coarse: bool) -> tuple[list[FoldQ], Tensor]:
         """Each fold's q, and its drift near the end of the fit. A `coarse` one will do behind a Lookahead."""

@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.transitions import following
 from .dynamics import Path
 from .protocol import Pool, Target
-from .stack import ALL, Stack, draw, fast_dtype, schedule, spread
+from .stack import ALL, Stack, draw, fast_dtype, schedule, spread, take
 
 STEPS_PER_TARGET = 5  # gradient steps between fresh targets
 
@@ -62,17 +61,16 @@ class QNetwork(nn.Module):
         """
         rows, members, workers = pool.rows, pool.members(), pool.workers
         inputs, dtype = pool.inputs(rows.observations, rows.actions, rows.steps), fast_dtype(rows.observations)
-        after, discounts = following(torch.arange(len(rows), device=inputs.device)), rows.discounts.to(inputs)
+        discounts = rows.discounts.to(inputs)
         folds = torch.arange(pool.folds, device=inputs.device)[:, None]
         if path is not None:
             imagined, (returns, carried) = pool.inputs(path.observations, path.actions, path.steps), path.jumps()
 
         def logged(count: int) -> tuple[Tensor, ...]:
             now = draw(members, count, generator)
-            then = after[now]
-            action = target.kernel.sample(actions[then], target.smoothing, generator)
-            successors = pool.inputs(rows.observations[then], action, rows.steps[then])
-            return inputs[now], rows.rewards[now], discounts[now], successors, rows.steps[then]
+            states, action, when = (take(x, (now + 1) % len(rows)) for x in (rows.observations, actions, rows.steps))
+            successors = pool.inputs(states, target.kernel.sample(action, target.smoothing, generator), when)
+            return *(take(x, now) for x in (inputs, rows.rewards, discounts)), successors, when
 
         def rolled(path: Path, count: int) -> tuple[Tensor, ...]:
             # Only the first half of a path, so that every target looks well ahead.
@@ -91,7 +89,9 @@ class QNetwork(nn.Module):
         for step in range(steps):
             if (turn := step % STEPS_PER_TARGET) == 0:
                 parts = [logged(count)] if path is None else [logged(count // 2), rolled(path, count - count // 2)]
-                x, reward, discount, successor, when = (torch.cat(c, 1)[:, mine] for c in zip(*parts, strict=True))
+                x, reward, discount, successor, when = (torch.cat(c, 1) for c in zip(*parts, strict=True))
+                if workers.size > 1:
+                    x, reward, discount, successor, when = (c[:, mine] for c in (x, reward, discount, successor, when))
                 y = reward + discount * self.attainable(self(successor, ALL, dtype), when) if discount.any() else reward
             batch = slice(turn, None, STEPS_PER_TARGET)
             self.network.descend(partial(loss, x[:, batch], y[:, batch]), rate * schedule(step, steps), workers)

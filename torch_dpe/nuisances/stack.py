@@ -17,6 +17,7 @@ from .eigenbasis import Eigenbasis
 ALL = slice(None)
 _VALIDATION_ROWS = 2048
 _CHECKS = 12  # looks at the validation loss in one supervised fit
+_PATIENCE = 2  # looks without a gain for any member, after which the rate starts to fall
 
 
 def spread(x: Tensor) -> Tensor:
@@ -36,6 +37,11 @@ def draw(members: Sequence[Tensor], count: int, generator: torch.Generator) -> T
     """[K, count] rows, drawn with replacement from each member's own."""
     uniform = torch.rand(len(members), count, generator=generator, dtype=torch.float64)
     return torch.stack([rows[(u * len(rows)).long()] for rows, u in zip(members, uniform, strict=True)])
+
+
+def take(x: Tensor, rows: Tensor) -> Tensor:
+    """x[rows], several times quicker."""
+    return x.index_select(0, rows.flatten().to(x.device)).unflatten(0, rows.shape)
 
 
 def schedule(step: int, steps: int) -> float:
@@ -149,19 +155,27 @@ def supervise(
     workers: Workers,
     criterion: Callable[[Tensor], Tensor] | None = None,
 ) -> None:
-    """Minimise `loss` (rows [K, n] to [K]), and keep each member's best weights on rows that it set aside."""
+    """Minimise `loss` (rows [K, n] to [K]), and keep each member's best weights on rows that it set aside.
+
+    `steps` is the most that it takes. Once those rows show no more gain, the schedule's fall begins at once.
+    """
     shuffled = [rows[torch.rand(len(rows), generator=generator).argsort()] for rows in members]
     aside = max(1, min(min(map(len, members)) // 8, _VALIDATION_ROWS))
     validation = torch.stack([rows[:aside] for rows in shuffled])
     training = [rows[aside:] if len(rows) > aside else rows for rows in shuffled]
     best, lowest = [p.clone() for p in stack.parameters()], stack.center.new_full((len(members),), torch.inf)
-    for step in range(steps):
+    every, stale = max(1, steps // _CHECKS), 0
+    for step in itertools.count():
+        if step >= steps:
+            break
         rows = workers.share(draw(training, batch_size, generator))
         stack.descend(partial(loss, rows), rate * schedule(step, steps), workers)
-        if (steps - 1 - step) % max(1, steps // _CHECKS) == 0:
+        if (steps - 1 - step) % every == 0:
             current = (criterion or loss)(validation)
             better, lowest = current < lowest, current.fmin(lowest)
             for kept, parameter in zip(best, stack.parameters(), strict=True):
                 kept[better] = parameter[better]
+            if (stale := 0 if better.any() else stale + 1) == _PATIENCE:
+                steps = min(steps, 2 * (step + 1))
     for kept, parameter in zip(best, stack.parameters(), strict=True):
         parameter.copy_(kept.where(lowest.isfinite()[:, None, None], parameter))

@@ -40,28 +40,30 @@ class Config:
     estimator: str = "mpg"
     smoothing: float | None = None
     reach: float = 0.5
+    imagined: float = 1.0
     correction: float | str = 1.0
     max_coefficient: float = 10.0
     bandwidth: str | float | tuple[float, ...] = "auto"
     kernel: str = "gaussian"
     folds: int = 2
     max_rows: int = 200_000
+    refit_rows: int = 25_000
     nuisances: Any = field(default_factory=Neural)
     # The actor and its ascent
     hidden: tuple[int, ...] = (128, 128)
     clone_steps: int = 2000
-    rounds: int = 24
+    rounds: int = 16
     steps: int = 40
     batch_size: int = 512
     optimizer: Literal["adam", "sgd"] = "adam"
     learning_rate: float = 1e-3
     parameter_bounds: tuple[float, ...] | None = None
     # The guard against leaving the data
-    trust: float = 0.5
+    trust: float = 1.0
     pull: float = 0.1
     # Reporting
     holdout: float = 0.2
-    log_every: int = 6
+    log_every: int = 4
     rollouts: int = 10
     progress: bool = True
     # Places
@@ -79,7 +81,7 @@ class Config:
         for name in ("steps", "learning_rate", "trust", "log_every", "max_coefficient"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a positive number.")
-        for name in ("rounds", "clone_steps", "batch_size", "pull", "rollouts", "seed"):
+        for name in ("rounds", "clone_steps", "batch_size", "refit_rows", "pull", "rollouts", "seed"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a number, 0 or more.")
         if not 0 <= self.holdout < 1:

@@ -32,6 +32,8 @@ class Learner:
             correction=config.correction,
             max_coefficient=None if math.isinf(config.max_coefficient) else config.max_coefficient,
             batch_size=config.batch_size or None,
+            imagined=config.imagined,
+            refit_rows=config.refit_rows or None,
             **options,
         )
         study = self.objective.study
