@@ -37,9 +37,9 @@ def terms(fit: Fit) -> torch.Tensor:
 def gradients(data: dpe.Dataset, nuisances: object, seed: int) -> dict[str, torch.Tensor]:
     policy = torch.nn.Linear(1, 1, bias=False)
     torch.nn.init.constant_(policy.weight, THETA)
-    studies = (Study(data, Options(nuisances=nuisances, folds=folds, seed=seed)) for folds in (3, 1))
+    studies = (Study(data, Options(nuisances=nuisances, folds=folds, seed=seed), fine=True) for folds in (3, 1))
     fit, uncrossed = (
-        x.fit(x.policy(policy), dpe.Estimator(), x.kernel(torch.tensor([BANDWIDTH])), fine=True) for x in studies
+        x.fit(x.policy(policy), dpe.Estimator(), x.kernel(torch.tensor([BANDWIDTH]))) for x in studies
     )
     whole, no_d_q = terms(fit), terms(replace(fit, q=[q.__call__ for q in fit.q]))  # a bare function has no d^q
     kept = signal_share(sweep(fit, [fit.target.kernel], torch.ones(1, 1).double())[0].corrections)

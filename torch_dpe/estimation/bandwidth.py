@@ -101,20 +101,11 @@ class Choice:
     tried: list[Sweep]
 
 
-def choose(
-    study: Study,
-    policy: Policy,
-    estimator: Estimator,
-    directions: Tensor | None,
-    reach: float = 1.0,
-    *,
-    fine: bool = True,
-) -> Choice:
-    """Fit and score at each candidate bandwidth, for the value or along `directions`, and keep the best.
-
-    Without `fine`, the fit is the first of many. q is then rough, and narrow kernels would chase its passing errors.
-    """
-    kernels, automatic = candidates(study, policy, estimator)[: None if fine else _WIDE], given(study) is None
+def choose(study: Study, policy: Policy, estimator: Estimator, directions: Tensor | None, reach: float = 1.0) -> Choice:
+    """Fit and score at each candidate bandwidth, for the value or along `directions`, and keep the best."""
+    kernels, automatic = candidates(study, policy, estimator), given(study) is None
+    if directions is not None and not study.fine:  # narrow kernels would chase the passing errors of a rough q
+        kernels = kernels[:_WIDE]
     rule = study.options.bandwidth if automatic else None
     if estimator.smoothing > 0 or hasattr(study.custom, "fit_w"):  # these nuisances depend on the bandwidth
         groups = [(kernel, [kernel]) for kernel in kernels]
@@ -122,10 +113,10 @@ def choose(
         groups = [(kernels[min(2, len(kernels) - 1) if automatic else 0], kernels)]
     fits, sweeps, lookahead = [], [], None
     for pilot, group in groups:
-        fit = study.fit(policy, estimator, pilot, reach, fine=fine and directions is not None)
+        fit = study.fit(policy, estimator, pilot, reach)
         lookahead = fit.lookahead() if directions is None else None
         fits += [fit] * len(group)
-        sweeps += sweep(fit, group, directions, lookahead)
+        sweeps += sweep(fit, group, directions, lookahead, beyond_pool=study.pool is study.first_pool)
     scores = [result.scores for result in sweeps]
     bias = biases(torch.stack([kernel.bandwidth.log().mean().exp() for kernel in kernels]), scores)
     if rule == "bootstrap":  # the bootstrap variance of a mean is its sample variance over n

@@ -32,7 +32,7 @@ def gradient(
     Standard errors are along `directions` [D, P]: by default each coordinate of a small actor, and a few random
     unit vectors for a large one. `correction` is the share of the doubly robust terms to keep.
     """
-    study = Study(data, Options.of(options), policy)
+    study = Study(data, Options.of(options), policy, fine=True)
     name, estimator = study.options.resolve(gradient=True)
     wrapped = study.policy(policy)
     along = directions_for(study, wrapped, directions)

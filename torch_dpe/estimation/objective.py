@@ -37,7 +37,7 @@ class MPGK(nn.Module):
 
     By default each call solves the heads afresh for the current policy, on all the rows. With `batch_size`, the
     heads are solved once in `refit`, and each call draws that many rows. With `refit_rows`, the fitting is spread over
-    the refits: each after the first takes another part of the data, of about that size. `imagined` adds, for
+    the refits: each takes another part of the data, of about that size. `imagined` adds, for
     each logged state, that many from the one-step model's roll-outs. The other options are `evaluate`'s.
     """
 
@@ -57,7 +57,7 @@ class MPGK(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.study = Study(data, Options.of(options))
+        self.study = Study(data, Options.of(options), fine=refit_rows is None)
         self.estimator = self.study.options.resolve(gradient=True)[1]
         if not (isinstance(reach, int | float) and 0 <= reach <= 1):
             raise InputError(f"reach is {reach!r}. Give a number from 0 to 1.")
@@ -99,12 +99,12 @@ class MPGK(nn.Module):
         wrapped = study.policy(policy)
         needed = wrapped.parameters() and (turn == 0 or self.correction is None)
         along = directions_for(study, wrapped) if needed else None
-        scores, fine = None, self.refit_rows is None
+        scores = None
         if self.bandwidth.all():
             kernel = study.kernel(self.bandwidth)
-            self._fit = study.fit(wrapped, self.estimator, kernel, self.reach, warm=True, fine=fine)
+            self._fit = study.fit(wrapped, self.estimator, kernel, self.reach, warm=True)
         else:
-            choice = bandwidth.choose(study, wrapped, self.estimator, along, self.reach, fine=fine)
+            choice = bandwidth.choose(study, wrapped, self.estimator, along, self.reach)
             self._fit, scores, self.bandwidth = choice.fit, choice.sweep, choice.sweep.kernel.bandwidth
         if self.correction is None and along is not None:
             scores = scores or sweep(self.fit, [study.kernel(self.bandwidth)], along, beyond_pool=False)[0]

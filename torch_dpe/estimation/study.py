@@ -64,9 +64,10 @@ class Study:
     Nuisances are fitted on a pool of about `max_rows` rows. Episodes beyond it are only scored, a part at a time.
     """
 
-    def __init__(self, data: Dataset, options: Options, like: Any = None) -> None:
+    def __init__(self, data: Dataset, options: Options, like: Any = None, *, fine: bool = False) -> None:
+        """Ask for `fine` nuisances if one fit of them is to be differentiated."""
         check_data(data, options.folds)
-        self.data, self.options, self.workers = data, options, Workers.of(options.distributed)
+        self.data, self.options, self.workers, self.fine = data, options, Workers.of(options.distributed), fine
         self.estimand = Estimand.of(data, options.gamma, options.horizon)
         self.settings, self.custom = options.learners()
         self.device = _device(options.device, like)
@@ -99,10 +100,14 @@ class Study:
 
     def rotate(self, turn: int, size: int | None = None) -> None:
         """Make another part the pool, of about `size` rows at most, so that a long training run sees all the data."""
-        parts = self.parts if size is None or turn == 0 else self._cut(self.order, min(size, self.options.max_rows))
+        parts = self._cut(self.order, min(size or self.options.max_rows, self.options.max_rows))
         whole = [part for part in parts if len(part) >= max(len(parts[0]) // 2, 2 * self.options.folds)] or parts[:1]
-        if len(whole) > 1 or len(self.parts) > 1:
-            self.pool, self._log_densities = self._pool(self.rows(whole[turn % len(whole)])), {}
+        if len(parts) > 1:
+            part = whole[turn % len(whole)]
+            self.pool = (
+                self.first_pool if len(part) == len(self.parts[0]) and turn == 0 else self._pool(self.rows(part))
+            )
+            self._log_densities = {}
 
     def mine(self, episodes: Tensor) -> Tensor:
         """Which of these episodes fall to this worker."""
@@ -116,7 +121,7 @@ class Study:
 
     @cached_property
     def networks(self) -> Networks:
-        return Networks(self.first_pool, self.settings)
+        return Networks(self.first_pool, self.settings, self.fine)
 
     def policy(self, source: Any) -> Policy:
         policy = Policy(source, self.data.actions.shape[1])
@@ -179,9 +184,8 @@ class Study:
         reach: float = 1.0,
         *,
         warm: bool = False,
-        fine: bool = False,
     ) -> Fit:
-        """Fit for `policy`, from scratch unless `warm`. Ask for a `fine` q if it is to be differentiated as it is."""
+        """Fit for `policy`, from scratch unless `warm`."""
         pool, folds = self.pool, range(self.options.folds)
         target = Target(policy, kernel, estimator.smoothing, self.estimand)
         actions = target.actions(pool.rows.observations, pool.rows.steps)
@@ -193,7 +197,7 @@ class Study:
         if estimator.q_at != "none" and hasattr(self.custom, "fit_q"):
             q = [self.custom.fit_q(pool.rows[pool.trains(k)], target) for k in folds]
         elif estimator.q_at != "none":
-            q[:], drift = self.networks.fit_q(pool, target, actions, _looks_ahead(estimator) and not fine)
+            q[:], drift = self.networks.fit_q(pool, target, actions, _looks_ahead(estimator) and not self.fine)
         if estimator.weights == "marginal" and hasattr(self.custom, "fit_w"):
             w = [self.custom.fit_w(pool.rows[pool.trains(k)], target) for k in folds]
         elif estimator.weights == "marginal":

@@ -6,6 +6,7 @@ they do not. The model does not depend on the policy, and is fitted once.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -18,7 +19,8 @@ from .stack import ALL, Stack, fast_dtype, supervise, take
 from .trend import Trend
 from .walls import Walls
 
-_LOWEST_LOG_VARIANCE = -12.0
+_LOWEST_LOG_VARIANCE, _MOST_LOG_VARIANCE = -12.0, 2.0
+_USUAL = 0.99  # the share of logged rows whose noise a roll-out may have
 _END_PRIOR = -5.0  # most steps do not end their episode
 _MARGIN = 0.2  # roll-outs stay within the logged range of each observation, widened by this share
 _TREND_MARGIN = 0.6  # or by this, where the network is held to that range
@@ -51,21 +53,13 @@ class Path:
         return torch.cat([torch.ones_like(self.discounts[:1]), self.discounts[:-1]]).cumprod(0)
 
 
-def room(seen: Tensor, first: Tensor, sharp: bool) -> Tensor:
-    """How far [2, 1, S] roll-outs may go. Where the logs pile up at an edge, as at a joint's stop, they stay there."""
-    edges = torch.stack(seen.aminmax(dim=0))[:, None]
-    size, gaps = edges[1] - edges[0], (seen[~first] - edges).abs()
-    stops = ((gaps < 0.02 * size).double().mean(1, True) > 0.03) | ((gaps == 0).sum(1, True) > 10)
-    margin = torch.where(stops, 0.0, _TREND_MARGIN) if sharp else _MARGIN
-    return edges + edges.new_tensor([-1, 1])[:, None, None] * margin * size
-
-
 class Dynamics(nn.Module):
     """For each fold: Gaussians for the change of state and the reward, and the chance that the episode ends."""
 
     center: Tensor
     scale: Tensor
     limits: Tensor
+    noisiest: Tensor
     ends: Tensor
 
     def __init__(self, pool: Pool, width: int, sharp: bool) -> None:
@@ -90,9 +84,11 @@ class Dynamics(nn.Module):
         self.register_buffer("center", torch.stack(center)[:, None])
         self.register_buffer("scale", torch.stack(squares).sqrt()[:, None])  # zero for what never changes
         seen = torch.cat([rows.observations, rows.rewards[:, None]], -1)
-        limits = torch.stack([room(seen[m], rows.first[m], sharp) for m in members])
-        limits[..., -1] = torch.stack([torch.stack(seen[m, -1:].aminmax(dim=0)) for m in members])
-        self.register_buffer("limits", limits)
+        low, high = (torch.stack([x(seen[m], 0, True) for m in members]) for x in (torch.amin, torch.amax))
+        margin = (_TREND_MARGIN if sharp else _MARGIN) * (high - low)
+        margin[..., -1] = 0
+        self.register_buffer("limits", torch.stack([low - margin, high + margin], 1))
+        self.register_buffer("noisiest", torch.full_like(self.scale, _MOST_LOG_VARIANCE), persistent=sharp)
         self.register_buffer("ends", torch.stack([ended[m].amax(0, True)[None] for m in members])[..., 0])
 
     def _labels(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -153,9 +149,20 @@ class Dynamics(nn.Module):
             criterion=criterion,
         )
         self.network.check("dynamics")
-        for k, m in enumerate(pool.members((free > 0) & rows.usable)) if self.walls is not None else ():
-            change = chunked(lambda x, k=k: self._outputs(x, k, dtype)[0], inputs[m], dtype=None)
-            self.walls.fit(k, rows.observations[m] + (self.center[k] + self.scale[k] * change)[:, :-1], ended[m] > 0)
+        if self.network.gated:
+            for k, m in enumerate(pool.members()):
+                self._survey(k, inputs[m], rows.observations[m], ended[m] > 0, free[m] > 0)
+
+    def _survey(self, k: int, inputs: Tensor, observations: Tensor, ended: Tensor, free: Tensor) -> None:
+        """From fold k's fit to its own rows: the walls, and the most noise that is not an extrapolation."""
+        dtype = fast_dtype(inputs)
+        mean, log_variance = chunked(lambda x: torch.cat(self._outputs(x, k, dtype)[:2], -1), inputs, dtype=None).chunk(
+            2, -1
+        )
+        self.noisiest[k] = log_variance.kthvalue(math.ceil(_USUAL * len(inputs)), 0).values
+        if self.walls is not None:
+            successors = observations + (self.center[k] + self.scale[k] * mean)[:, :-1]
+            self.walls.fit(k, successors[free], ended[free])
 
     def step(
         self,
@@ -173,7 +180,7 @@ class Dynamics(nn.Module):
         estimand, dtype = self.pool.estimand, fast_dtype(observations) if rough and self.network.gated else None
         mean, log_variance, logit = self._outputs(self.pool.inputs(observations, actions, steps), members, dtype)
         mean = self.center[members] + self.scale[members] * mean
-        deviation = (self.scale[members] * (log_variance.clamp(max=2) / 2).exp())[..., :-1]
+        deviation = (self.scale[members] * (log_variance.minimum(self.noisiest[members]) / 2).exp())[..., :-1]
         low, high = self.limits[members].unbind(-3)
         successors = observations + mean[..., :-1] + deviation * noise
         goes_on = (1 - self.ends[members] * logit.sigmoid()) * estimand.goes_on(steps)

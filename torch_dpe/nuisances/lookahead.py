@@ -16,7 +16,8 @@ from .protocol import Target
 from .q_network import FoldQ, QNetwork
 
 _STEP_BUDGET = 100_000  # model steps for each fold
-_LEAST_ERROR = 0.02  # in each step's reward, as a share of the rewards' spread under the policy
+# In each step's reward, as a share of the rewards' spread under the policy. A large model's folds agree more closely.
+_LEAST_ERROR = (0.02, 0.04)
 _TAIL = 0.03  # the discount at which a roll-out hands over to the Q network
 
 
@@ -39,7 +40,7 @@ class Lookahead:
         visits, rewards = path.visits().double(), path.rewards.double()
         deviations = rewards - (visits * rewards).sum() / visits.sum()
         spread = ((visits * deviations**2).sum() / visits.sum()).sqrt()
-        self.least_error = float(_LEAST_ERROR * spread * visits.sum(0).mean())
+        self.least_error = float(_LEAST_ERROR[dynamics.network.gated] * spread * visits.sum(0).mean())
 
     def backup(self, k: int, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         """r̂ + γ v(ŝ′). The noise is one standard deviation each way, which is exact for a separable quadratic v."""

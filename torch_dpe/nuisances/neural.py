@@ -31,10 +31,11 @@ def _between(low: float, value: float, high: float) -> int:
 class Networks(nn.Module):
     """Every network that a study may need. Each is trained when first asked for, unless it was loaded."""
 
-    def __init__(self, pool: Pool, settings: Neural) -> None:
+    def __init__(self, pool: Pool, settings: Neural, fine: bool) -> None:
         super().__init__()
         self.pool, self.settings, self.rows = pool, settings, int(pool.rows.usable.sum())
         self.sharp = self.rows >= _PLENTIFUL
+        self.fine = fine and self.sharp
         self.width = settings.width or (128 if self.sharp else 64)
         self.batch_size = max(_between(64, self.rows / 32, settings.batch_size), pool.workers.size)
         self.sequential = bool(pool.rows.discounts.any())
@@ -47,8 +48,10 @@ class Networks(nn.Module):
 
     def reset(self) -> None:
         """Forget the policy."""
-        cells = _between(4, self.rows / 36 / min(self.pool.estimand.horizon or 1, 32), 64)
-        self.q, self.ratio = QNetwork(self.pool, self.width, self.sharp), RatioNetwork(self.pool, cells, 64)
+        # A gradient's correction needs w where the policy's visits are narrow. A value's gains too little to pay for it.
+        most, softness = (256, 0.3) if self.fine else (64, 2.0)
+        cells = _between(4, self.rows / 36 / min(self.pool.estimand.horizon or 1, 32), most)
+        self.q, self.ratio = QNetwork(self.pool, self.width, self.sharp), RatioNetwork(self.pool, cells, 64, softness)
 
     def _steps(self, given: int | None, epochs: float, least: float, most: float) -> int:
         return _between(least, epochs * self.rows / self.batch_size, most) if given is None else given

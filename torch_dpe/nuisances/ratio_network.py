@@ -29,7 +29,7 @@ class RatioNetwork(nn.Module):
     centers: Tensor
     temperature: Tensor
 
-    def __init__(self, pool: Pool, cells: int, width: int) -> None:
+    def __init__(self, pool: Pool, cells: int, width: int, softness: float) -> None:
         super().__init__()
         rows, members, generator = pool.rows, pool.members(), pool.generator("ratio")
         self.network = Stack([rows.observations[m] for m in members], [width, cells], generator)
@@ -42,7 +42,7 @@ class RatioNetwork(nn.Module):
             centers = torch.where(sizes > 0, belongs @ states / sizes.clamp(min=1), centers)
         self.register_buffer("centers", centers)
         spacing = (distances**2).mean(1)[:, None, None]
-        self.register_buffer("temperature", (2 * spacing / states.shape[-1] ** 0.5).clamp(min=1e-3))
+        self.register_buffer("temperature", (softness * spacing / states.shape[-1] ** 0.5).clamp(min=1e-3))
 
     def forward(self, observations: Tensor, members: Any = ALL) -> Tensor:
         states, centers = self.network.standardize(observations, members), self.centers[members]

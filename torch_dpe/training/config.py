@@ -60,7 +60,7 @@ class Config:
     parameter_bounds: tuple[float, ...] | None = None
     # The guard against leaving the data
     trust: float = 1.0
-    pull: float = 0.1
+    pull: float = 0.05
     # Reporting
     holdout: float = 0.2
     log_every: int = 4
