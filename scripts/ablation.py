@@ -21,11 +21,13 @@ from torch_dpe.estimation.sweeps import linearise, sweep, term_gradients, term_s
 SYSTEM, THETA, BANDWIDTH = LinearSystem(), 0.6, 0.25
 NUISANCES = {"right q (sieve)": dpe.Sieve(), "wrong q (no s·a)": dpe.Sieve(interactions=False), "networks": "neural"}
 TRAININGS = {
+    "the default": {},
     "DPG": {"estimator": "dpg"},
-    "reach 0": {"reach": 0.0},
-    "reach 0.5, the default": {},
-    "reach 1": {"reach": 1.0},
-    "no cross-fitting": {"folds": 1},
+    "logged states only": {"imagined": 0.0},
+    "and DPG": {"imagined": 0.0, "estimator": "dpg"},
+    "and reach 0": {"imagined": 0.0, "reach": 0.0},
+    "and reach 1": {"imagined": 0.0, "reach": 1.0},
+    "and no cross-fitting": {"imagined": 0.0, "folds": 1},
 }
 
 
@@ -38,9 +40,7 @@ def gradients(data: dpe.Dataset, nuisances: object, seed: int) -> dict[str, torc
     policy = torch.nn.Linear(1, 1, bias=False)
     torch.nn.init.constant_(policy.weight, THETA)
     studies = (Study(data, Options(nuisances=nuisances, folds=folds, seed=seed), fine=True) for folds in (3, 1))
-    fit, uncrossed = (
-        x.fit(x.policy(policy), dpe.Estimator(), x.kernel(torch.tensor([BANDWIDTH]))) for x in studies
-    )
+    fit, uncrossed = (x.fit(x.policy(policy), dpe.Estimator(), x.kernel(torch.tensor([BANDWIDTH]))) for x in studies)
     whole, no_d_q = terms(fit), terms(replace(fit, q=[q.__call__ for q in fit.q]))  # a bare function has no d^q
     kept = signal_share(sweep(fit, [fit.target.kernel], torch.ones(1, 1).double())[0].corrections)
     return {
@@ -68,7 +68,9 @@ def main() -> None:
                     squares[variant] += float(found - SYSTEM.gradient(THETA)) ** 2 / arguments.data_sets
             print(f"{name}: " + "; ".join(f"{variant} {x:.2g}" for variant, x in squares.items()), flush=True)
         return
-    config = dpe.Config.read(arguments.what, out=None, holdout=0, log_every=1000, progress=False, seed=arguments.seed)
+    config = dpe.Config.read(
+        arguments.what, out=None, imagined=1.0, holdout=0, log_every=1000, progress=False, seed=arguments.seed
+    )
     logger = config.collect.policy and find_policy(config.collect.policy)
     data = dpe.collect(
         config.env, logger, episodes=config.collect.episodes, noise=config.collect.noise, seed=config.seed

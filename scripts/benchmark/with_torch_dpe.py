@@ -11,11 +11,13 @@ from torch_dpe import train as train_policy
 from .inputs import Logs, Stopwatch, logs_of, task_of
 from .jobs import Job, Record
 
-_TINY, _SMALL = Neural(model_steps=200, steps=200), Neural(model_steps=600, steps=400)
+_TINY = Neural(model_steps=150, steps=150, refit_steps=60)
+_SMALL = Neural(model_steps=400, steps=200, refit_steps=60)
+_BRIEF = {"clone_steps": 500, "refit_rows": 10_000, "holdout": 0, "log_every": 100}
 COMPARE: dict[str, Record] = {"tiny": {"nuisances": _TINY}, "small": {"nuisances": _SMALL}, "default": {}}
 TRAIN: dict[str, Record] = {
-    "tiny": {"nuisances": _TINY, "clone_steps": 500, "rounds": 3, "holdout": 0},
-    "small": {"nuisances": _SMALL, "rounds": 8, "holdout": 0},
+    "tiny": _BRIEF | {"nuisances": _TINY, "rounds": 4},
+    "small": _BRIEF | {"nuisances": _SMALL, "rounds": 12},
     "default": {},
 }
 

@@ -16,7 +16,7 @@ import torch_dpe as dpe
 from torch_dpe.training import storage
 
 FIXTURE = Path(__file__).parent / "run-v1"
-FIXTURE_ACTION, FIXTURE_VALUE = 0.088680, -1.0367911597135437  # as it was saved
+FIXTURE_ACTION, FIXTURE_VALUE = 0.088677, -1.9503356975328643  # as it was saved
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_dpe as dpe
 from torch_dpe.cli import main
 from torch_dpe.scores import FAMILY
+from torch_dpe.training.guard import Pace
 
 PAPER = {
     "optimizer": "sgd",
@@ -31,6 +32,12 @@ def test_training_improves_on_the_logs_and_says_so():
     logs = dpe.collect("torch_dpe/LinearSystem-v0", run.policy, episodes=100, noise=0)
     assert logs.returns.mean() > SYSTEM.value(0.8)  # the clone's is that of 0.3, or -3.2; the best is -1.71
     assert run.verdict == "better" and "beats the logging policy (200 held-out" in str(run)
+
+
+def test_the_pace_falls_after_an_overshoot_and_recovers():
+    pace = Pace(torch.zeros(1))
+    places = [1.0, 0.5, 0.25, 0.125, 0.0625, 0.03]  # on the way to 0, from the far side
+    assert [pace(torch.tensor([x]), torch.tensor([-x])) for x in places] == [0.5, 0.625, 0.78125, 0.9765625, 1, 1]
 
 
 def test_the_held_out_episodes_take_no_part_in_training():

@@ -54,23 +54,27 @@ def action_slopes(dynamics: Dynamics, q: QNetwork, target: Target, path: Path, t
     One pass from the last step to the first carries G and its slope in the state, the costate.
     """
     units, slopes = q.network.scale[..., : path.observations.shape[-1]], []
-    worth = costate = None
+    worth, costate = torch.zeros_like(path.rewards[0]), torch.zeros_like(path.observations[0])
     for t in reversed(range(len(path.observations))):
         states, steps = path.observations[t].clone().requires_grad_(), path.steps[t]
-        actions = target.kernel.support.clip(
-            target.policy(states.flatten(0, 1), steps.flatten()).view_as(path.actions[t])
-        )
+        seen = states.flatten(0, 1).clone()
+        seen.register_hook(_finite)
+        actions = target.kernel.support.clip(target.policy(seen, steps.flatten()).view_as(path.actions[t]))
         value, nudge = q(dynamics.pool.inputs(states, actions, steps)), torch.zeros_like(actions, requires_grad=True)
-        if worth is not None:
+        if t < len(path.rewards):
             taken = path.actions[t] + (actions - actions.detach()) + nudge
             after, reward, discount = dynamics.step(states, taken, steps, torch.zeros_like(states), rough=True)
             onward = worth + (costate * (after - after.detach())).sum(-1)
             value = torch.lerp(value, reward + discount * onward, trace)
         costate, slope = torch.autograd.grad(value.sum(), [states, nudge], materialize_grads=True)
-        # A policy need not be differentiable in the state.
-        worth, costate = value.detach(), capped(costate.nan_to_num(0, 0, 0), units, _LARGEST)
+        worth, costate = value.detach(), capped(costate, units, _LARGEST)
         slopes.append(slope / trace)
     return torch.stack(slopes[:0:-1])
+
+
+def _finite(slope: Tensor | None) -> Tensor | None:
+    """A policy need not have a slope in the state."""
+    return None if slope is None else slope.nan_to_num(0, 0, 0)
 
 
 def capped(vectors: Tensor, units: Tensor, multiple: float) -> Tensor:

@@ -48,7 +48,7 @@ class Networks(nn.Module):
 
     def reset(self) -> None:
         """Forget the policy."""
-        # A gradient's correction needs w where the policy's visits are narrow. A value's gains too little to pay for it.
+        # A gradient's correction needs w where the policy's visits are narrow. A value would gain little.
         most, softness = (256, 0.3) if self.fine else (64, 2.0)
         cells = _between(4, self.rows / 36 / min(self.pool.estimand.horizon or 1, 32), most)
         self.q, self.ratio = QNetwork(self.pool, self.width, self.sharp), RatioNetwork(self.pool, cells, 64, softness)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.utils import parameters_to_vector
 
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
@@ -15,7 +16,9 @@ from ..estimation.objective import MPGK
 from ..policies import derivatives
 from .actor import Actor, clone
 from .config import Config
-from .guard import Guard
+from .guard import Guard, Pace
+
+_PACE_BATCHES = 8
 
 
 class Learner:
@@ -46,11 +49,13 @@ class Learner:
         self.starts_from_clone = start is None
         parameters = [p for p in self.policy.parameters() if p.requires_grad]
         self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(parameters)
+        self.pace = Pace(parameters_to_vector(parameters))
         self.parts: dict[str, Any] = {
             "policy": self.policy,
             "clone": self.clone,
             "objective": self.objective,
             "optimizer": self.optimizer,
+            "pace": self.pace,
         }
 
     def begin(self) -> None:
@@ -58,17 +63,20 @@ class Learner:
             clone(self.clone, self.objective.study.pool, self.config.clone_steps)
         if self.starts_from_clone:
             self.policy.load_state_dict(self.clone.state_dict())
+            self.pace.before = parameters_to_vector(self.policy.parameters()).detach()
 
     @torch.enable_grad()
     def ascend(self, turn: int) -> None:
         """One round's steps, on the nuisances of the last refit."""
         config, objective, noise = self.config, self.objective, self.objective.study.noise
         force = float((objective.coefficients * noise).norm(dim=-1).sum())
-        guard = Guard(self.clone, noise, force, config.trust, config.pull)
+        fall = min(1, 2 - 2 * turn / config.rounds)
+        trust = config.trust if math.isinf(config.trust) else config.trust * fall * self._pace()
+        guard = Guard(self.clone, noise, force, trust, config.pull)
         # The paper's ascent takes the gradient as it is. Adam gets it in units of the force, and a falling rate.
         adam = config.optimizer == "adam"
         unit = force if adam and force > 0 else 1.0
-        self.optimizer.param_groups[0]["lr"] = config.learning_rate * min(1, 2 - 2 * adam * turn / config.rounds)
+        self.optimizer.param_groups[0]["lr"] = config.learning_rate * (fall if adam else 1)
         for _ in range(config.steps):
             loss = objective(self.policy, penalty=guard) / unit
             self.optimizer.zero_grad()
@@ -80,6 +88,14 @@ class Learner:
                 if not (loss.isfinite() and parameter.isfinite().all()):
                     raise DivergenceError("The policy's parameters are no longer finite. Lower learning_rate.")
         self.optimizer.zero_grad()
+
+    def _pace(self) -> float:
+        parameters = self.optimizer.param_groups[0]["params"]
+        gain = -torch.stack(
+            [self.objective(self.policy) for _ in range(_PACE_BATCHES if self.config.batch_size else 1)]
+        ).sum()
+        ascent = torch.autograd.grad(gain, parameters, materialize_grads=True)
+        return self.pace(parameters_to_vector(parameters), torch.cat([x.flatten() for x in ascent]))
 
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
