@@ -69,7 +69,13 @@ def main() -> None:
             print(f"{name}: " + "; ".join(f"{variant} {x:.2g}" for variant, x in squares.items()), flush=True)
         return
     config = dpe.Config.read(
-        arguments.what, out=None, imagined=1.0, holdout=0, log_every=1000, progress=False, seed=arguments.seed
+        arguments.what,
+        out=None,
+        imagined=dpe.Config().imagined,
+        holdout=0,
+        log_every=1000,
+        progress=False,
+        seed=arguments.seed,
     )
     logger = config.collect.policy and find_policy(config.collect.policy)
     data = dpe.collect(

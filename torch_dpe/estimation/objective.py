@@ -128,12 +128,15 @@ class MPGK(nn.Module):
             self._rows = tuple(map(torch.cat, zip(self._rows, self._imagine(), strict=True)))
 
     def _imagine(self) -> tuple[Tensor, ...]:
-        """Rows in imagined states, whose coefficients are as large on average as those of the logged rows."""
+        """Rows in imagined states, with coefficients on the scale of the logged rows' own."""
         target, count = self.fit.target, math.ceil(self.imagined * len(self.coefficients))
         generator = seeded(self.study.options.seed, "imagined", int(self.refits))
         observations, steps, slopes = self.networks.imagined(target, count, generator)
         slopes = capped(slopes.double(), self.bandwidth, self.max_coefficient or count)
-        wanted, size = ((x * self.bandwidth).norm(dim=-1).mean() for x in (self.coefficients, slopes))
+        direct = self.study.workers.sum(self.linearisation.coefficients[..., 0])[0]
+        plain, corrected, size = ((x * self.bandwidth).norm(dim=-1).mean() for x in (direct, self.coefficients, slopes))
+        # The noisier the correction, the more the model counts; but it fades as the direct term does, near an optimum.
+        wanted = (plain * corrected).sqrt()
         return observations, steps, target.actions(observations, steps), slopes * wanted / size.clamp(min=1e-100)
 
     def forward(self, policy: Any, *, penalty: Penalty | None = None) -> Tensor:

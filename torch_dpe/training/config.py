@@ -40,7 +40,7 @@ class Config:
     estimator: str = "mpg"
     smoothing: float | None = None
     reach: float = 0.5
-    imagined: float = 1.0
+    imagined: float = 2.0
     correction: float | str = 1.0
     max_coefficient: float = 10.0
     bandwidth: str | float | tuple[float, ...] = "auto"
@@ -59,7 +59,7 @@ class Config:
     learning_rate: float = 1e-3
     parameter_bounds: tuple[float, ...] | None = None
     # The guard against leaving the data
-    trust: float = 1.0
+    trust: float = 1.5
     pull: float = 0.05
     # Reporting
     holdout: float = 0.2
