@@ -145,12 +145,13 @@ def test_imagined_states_point_uphill_even_where_the_policy_has_no_slope_in_the_
         dpe.MPGK(SYSTEM.logs(10), imagined=-1)
 
 
-def test_refits_take_the_logs_a_part_at_a_time():
-    objective, seen = dpe.MPGK(SYSTEM.logs(90, horizon=4), nuisances=TINY, refit_rows=120), []
+@pytest.mark.parametrize(("episodes", "horizon", "rows"), [(90, 4, 120), (90, 4, 110), (18, 20, 10)])
+def test_refits_take_all_the_logs_a_part_at_a_time(episodes, horizon, rows):
+    objective, seen = dpe.MPGK(SYSTEM.logs(episodes, horizon=horizon), nuisances=TINY, refit_rows=rows), []
     for _ in range(3):
         objective.refit(linear(0.5))
         seen += objective.study.pool.rows.episodes.unique().tolist()
-    assert sorted(seen) == list(range(90))
+    assert sorted(seen) == list(range(episodes))
 
 
 def test_a_large_models_state_holds_all_that_the_next_refit_needs(large):

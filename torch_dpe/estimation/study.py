@@ -73,7 +73,7 @@ class Study:
         self.device = _device(options.device, like)
         order = torch.randperm(data.num_episodes, generator=seeded(options.seed, "folds"))
         self.fold = torch.empty_like(order).index_copy(0, order, torch.arange(len(order)) % options.folds)
-        self.order, self.parts = order, self._cut(order, options.max_rows)
+        self.order, self.parts = order, self._cut(order)
         rows = self.rows(self.parts[0])
         self.support = find_support(rows.actions[rows.usable], data.action_bounds)
         self.first_pool = self.pool = self._pool(rows)
@@ -84,10 +84,10 @@ class Study:
             )
         self._log_densities: dict[int, Tensor] = {}
 
-    def _cut(self, order: Tensor, size: int) -> tuple[Tensor, ...]:
-        """Episodes in groups of about `size` rows, the first with every fold in it."""
+    def _cut(self, order: Tensor) -> tuple[Tensor, ...]:
+        """Episodes in groups of about `max_rows` rows, the first with every fold in it."""
         lengths = self.data.lengths[order].clamp(max=self.estimand.horizon or len(self.data))
-        group = (lengths.cumsum(0) - lengths) // size
+        group = (lengths.cumsum(0) - lengths) // self.options.max_rows
         group[: 2 * self.options.folds] = 0
         return order.split(group.unique_consecutive(return_counts=True)[1].tolist())
 
@@ -99,14 +99,12 @@ class Study:
         return Pool(rows, fold, options.folds, self.estimand, self.support, self.workers, options.seed)
 
     def rotate(self, turn: int, size: int | None = None) -> None:
-        """Make another part the pool, of about `size` rows at most, so that a long training run sees all the data."""
-        parts = self._cut(self.order, min(size or self.options.max_rows, self.options.max_rows))
-        whole = [part for part in parts if len(part) >= max(len(parts[0]) // 2, 2 * self.options.folds)] or parts[:1]
-        if len(parts) > 1:
-            part = whole[turn % len(whole)]
-            self.pool = (
-                self.first_pool if len(part) == len(self.parts[0]) and turn == 0 else self._pool(self.rows(part))
-            )
+        """Make another part the pool, of about `size` or `max_rows` rows, so that a long training run sees all the data."""
+        rows = int(self.data.lengths.clamp(max=self.estimand.horizon or len(self.data)).sum())
+        wanted = round(rows / min(size or rows, self.options.max_rows))
+        count = max(1, min(wanted, len(self.order) // (2 * self.options.folds)))  # every part has every fold in it
+        if (count > 1 or len(self.parts) > 1) and (turn > 0 or size is not None):
+            self.pool = self._pool(self.rows(self.order.tensor_split(count)[turn % count]))
             self._log_densities = {}
 
     def mine(self, episodes: Tensor) -> Tensor:
