@@ -19,6 +19,7 @@ from .results import Evaluation
 from .study import Study
 
 _USUALLY_UNCOVERED = 0.015  # the logging policy's own 1%, and the noise in measuring it
+_SHARED_ERROR = 0.15  # of the predicted change from the logged return, with no overlap at all
 _SAMPLE = 5000  # rows kept for plots
 
 
@@ -56,10 +57,13 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     # Where no log has been, the rewards could be anything attainable.
     unknown = max(0, numbers.get("uncovered_states", 0) - _USUALLY_UNCOVERED) * (high - low) / 2
     systematic = math.hypot(diagnostics.systematic(choice), unknown)
-    if choice.lookahead is not None:
-        systematic = max(math.hypot(systematic, choice.lookahead.error), choice.lookahead.least_error)
-
     logs = study.pool.rows
+    if (lookahead := choice.lookahead) is not None:
+        # Large models of different folds make the same mistakes about actions that the logs seldom take.
+        change = abs(value - float(logs.returns_to_go()[logs.first].mean()))
+        unusual = _SHARED_ERROR * max(0, 1 - numbers["action_overlap"]) * change if study.networks.sharp else 0
+        systematic = max(math.hypot(systematic, lookahead.error, unusual), lookahead.least_error)
+
     if apart > max(0.5 * float(spread(logs.returns_to_go()[logs.usable, None])), 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
     if not low - (slack := 0.01 * (high - low) + 1e-4 * abs(high)) <= value <= high + slack:
