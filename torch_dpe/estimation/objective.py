@@ -37,8 +37,8 @@ class MPGK(nn.Module):
 
     By default each call solves the heads afresh for the current policy, on all the rows. With `batch_size`, the
     heads are solved once in `refit`, and each call draws that many rows. With `refit_rows`, the fitting is spread over
-    the refits: each takes another part of the data, of about that size. `imagined` adds, for
-    each logged state, that many from the one-step model's roll-outs. The other options are `evaluate`'s.
+    the refits: each takes another part of the data, of about that size. `imagined` adds, for each logged state, that
+    many from the one-step model's roll-outs. The other options are `evaluate`'s.
     """
 
     bandwidth: Tensor

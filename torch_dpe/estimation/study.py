@@ -99,7 +99,7 @@ class Study:
         return Pool(rows, fold, options.folds, self.estimand, self.support, self.workers, options.seed)
 
     def rotate(self, turn: int, size: int | None = None) -> None:
-        """Make another part the pool, of about `size` or `max_rows` rows, so that a long training run sees all the data."""
+        """Make another part the pool, of about `size` or `max_rows` rows, so that training sees all the data."""
         rows = int(self.data.lengths.clamp(max=self.estimand.horizon or len(self.data)).sum())
         wanted = round(rows / min(size or rows, self.options.max_rows))
         count = max(1, min(wanted, len(self.order) // (2 * self.options.folds)))  # every part has every fold in it

@@ -156,9 +156,8 @@ class Dynamics(nn.Module):
     def _survey(self, k: int, inputs: Tensor, observations: Tensor, ended: Tensor, free: Tensor) -> None:
         """From fold k's fit to its own rows: the walls, and the most noise that is not an extrapolation."""
         dtype = fast_dtype(inputs)
-        mean, log_variance = chunked(lambda x: torch.cat(self._outputs(x, k, dtype)[:2], -1), inputs, dtype=None).chunk(
-            2, -1
-        )
+        both = chunked(lambda x: torch.cat(self._outputs(x, k, dtype)[:2], -1), inputs, dtype=None)
+        mean, log_variance = both.chunk(2, -1)
         self.noisiest[k] = log_variance.kthvalue(math.ceil(_USUAL * len(inputs)), 0).values
         if self.walls is not None:
             successors = observations + (self.center[k] + self.scale[k] * mean)[:, :-1]
