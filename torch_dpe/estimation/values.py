@@ -58,13 +58,14 @@ def summarise(name: str, choice: Choice) -> Evaluation:
     unknown = max(0, numbers.get("uncovered_states", 0) - _USUALLY_UNCOVERED) * (high - low) / 2
     systematic = math.hypot(diagnostics.systematic(choice), unknown)
     logs = study.pool.rows
+    returns = logs.returns_to_go()
     if (lookahead := choice.lookahead) is not None:
         # Large models of different folds make the same mistakes about actions that the logs seldom take.
-        change = abs(value - float(logs.returns_to_go()[logs.first].mean()))
+        change = abs(value - float(returns[logs.first].mean()))
         unusual = _SHARED_ERROR * max(0, 1 - numbers["action_overlap"]) * change if study.networks.sharp else 0
         systematic = max(math.hypot(systematic, lookahead.error, unusual), lookahead.least_error)
 
-    if apart > max(0.5 * float(spread(logs.returns_to_go()[logs.usable, None])), 3 * stderr):
+    if apart > max(0.5 * float(spread(returns[logs.usable, None])), 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
     if not low - (slack := 0.01 * (high - low) + 1e-4 * abs(high)) <= value <= high + slack:
         faults.append(

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.utils import parameters_to_vector
 
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
@@ -45,11 +44,12 @@ class Learner:
         self.policy: nn.Module = copy.deepcopy(self.clone if start is None else study.policy(start).function)
         if not isinstance(self.policy, nn.Module):
             raise InputError("Only an nn.Module can be trained. Wrap the policy's function and parameters in one.")
-        derivatives.size(study.policy(self.policy))
+        self.wrapped = study.policy(self.policy)
+        derivatives.size(self.wrapped)
         self.starts_from_clone = start is None
         parameters = [p for p in self.policy.parameters() if p.requires_grad]
         self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(parameters)
-        self.pace = Pace(parameters_to_vector(parameters))
+        self.pace = Pace(derivatives.flat_parameters(self.wrapped))
         self.parts: dict[str, Any] = {
             "policy": self.policy,
             "clone": self.clone,
@@ -63,7 +63,7 @@ class Learner:
             clone(self.clone, self.objective.study.pool, self.config.clone_steps)
         if self.starts_from_clone:
             self.policy.load_state_dict(self.clone.state_dict())
-            self.pace.before = parameters_to_vector(self.policy.parameters()).detach()
+            self.pace.before = derivatives.flat_parameters(self.wrapped).detach()
 
     @torch.enable_grad()
     def ascend(self, turn: int) -> None:
@@ -90,12 +90,10 @@ class Learner:
         self.optimizer.zero_grad()
 
     def _pace(self) -> float:
-        parameters = self.optimizer.param_groups[0]["params"]
-        gain = -torch.stack(
-            [self.objective(self.policy) for _ in range(_PACE_BATCHES if self.config.batch_size else 1)]
-        ).sum()
-        ascent = torch.autograd.grad(gain, parameters, materialize_grads=True)
-        return self.pace(parameters_to_vector(parameters), torch.cat([x.flatten() for x in ascent]))
+        batches = _PACE_BATCHES if self.config.batch_size else 1
+        gain = -torch.stack([self.objective(self.policy) for _ in range(batches)]).sum()
+        ascent = derivatives.flat_gradient(self.wrapped, gain, torch.ones_like(gain))
+        return self.pace(derivatives.flat_parameters(self.wrapped), ascent)
 
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
