@@ -1,6 +1,7 @@
 """The benchmark's bookkeeping, on made-up results. `scripts/benchmark.sh --quick` runs the methods themselves."""
 
 import math
+import shutil
 import sys
 from pathlib import Path
 
@@ -69,6 +70,14 @@ def test_the_report_shows_wins_losses_and_seeds_and_keeps_the_prose(tmp_path):
     assert "| d3rlpy TD3+BC | return 400 | 100 | 8.00 (8%, b1) |" in text
     assert "| d3rlpy IQL | return 600 | 100 | **not reached** | return 700 | 50.0 | **not reached** | 1 |" in text
     assert {path.name for path in tmp_path.glob("images/*")} == {"benchmark-error.png", "benchmark-return.png"}
+
+
+def test_a_run_of_some_methods_draws_only_the_plots_that_it_has(tmp_path):
+    page = Path(shutil.copy(ROOT / "docs/benchmark.md", tmp_path))
+    report.write([result("iql", 0, (50, 700), (100, 600))], page)
+    assert [path.name for path in tmp_path.glob("images/*")] == ["benchmark-return.png"]
+    report.write([result("iql", 0, (50, 700)), result("fqe", 0, (1, 0.1)) | {"task": "linear"}], page)
+    assert len(list(tmp_path.glob("images/*"))) == 2
 
 
 def test_a_page_without_markers_is_left_alone(tmp_path):

@@ -16,6 +16,7 @@ _AXES = {"error": "RMSE / range (lower is better)", "return": "return (higher is
 
 
 def draw(results: list[Record], tasks: list[str], measure: str, path: Path) -> None:
+    tasks = [task for task in tasks if curves(results, task, measure)]
     figure = Figure(figsize=(max(3 * len(tasks), 8), 3.3), layout="constrained")
     panels, legend = figure.subplots(1, len(tasks), squeeze=False)[0], {}
     for panel, task in zip(panels, tasks, strict=True):

@@ -30,7 +30,7 @@ def write(results: list[Record], page: Path) -> None:
             raise ValueError(f"{page} has no place for a table: add the lines <!-- {name} --> and <!-- /{name} -->.")
         text = text[: found.start(1)] + _markdown(*rows) + text[found.end(1) :]
     page.write_text(text, "utf-8")
-    for measure in _OURS:
+    for measure in {METHODS[r["method"]].measure for r in results}:
         plots.draw(results, tasks, measure, page.parent / "images" / f"benchmark-{measure}.png")
 
 
