@@ -133,16 +133,31 @@ class Kinked(torch.nn.Linear):
         return super().forward(observations + (0 * observations).sqrt())  # its slope in the state is NaN
 
 
-def test_imagined_states_point_uphill_even_where_the_policy_has_no_slope_in_the_state():
+@pytest.mark.parametrize("caution", [0, 0.5])
+def test_imagined_states_point_uphill_even_where_the_policy_has_no_slope_in_the_state(caution):
     policy = Kinked(1, 1, bias=False)
     policy.weight.data.fill_(0.3)
     nuisances = dpe.Neural(width=32, steps=150, model_steps=200, ratio_steps=10)
-    objective = dpe.MPGK(SYSTEM.logs(400, horizon=5), bandwidth=0.5, nuisances=nuisances, imagined=10)
+    objective = dpe.MPGK(SYSTEM.logs(400, horizon=5), bandwidth=0.5, nuisances=nuisances, imagined=10, caution=caution)
     objective(policy).backward()
     assert -flat_grad(policy).item() > 0.3 * SYSTEM.gradient(0.3, horizon=5)
     assert all(p.grad is None for p in objective.parameters())
     with pytest.raises(dpe.InputError, match="imagined is -1"):
         dpe.MPGK(SYSTEM.logs(10), imagined=-1)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_refits_and_the_losss_value_do_not_need_the_callers_gradients(mode):
+    found = []
+    for context in (torch.enable_grad, mode):
+        objective = dpe.MPGK(SYSTEM.logs(60, horizon=4), nuisances=TINY, imagined=1, caution=0.5)
+        first, moved = linear(0.5), linear(0.6)
+        with context():
+            objective.refit(first)
+            loss = objective(moved).item()
+        objective(moved).backward()
+        found.append((loss, moved.weight.grad.item()))
+    assert found[0] == found[1]
 
 
 @pytest.mark.parametrize(("episodes", "horizon", "rows"), [(90, 4, 120), (90, 4, 110), (18, 20, 10)])
@@ -156,7 +171,7 @@ def test_refits_take_all_the_logs_a_part_at_a_time(episodes, horizon, rows):
 
 def test_a_large_models_state_holds_all_that_the_next_refit_needs(large):
     data, policy = SYSTEM.logs(90, horizon=4), linear(0.5)
-    first, second = (dpe.MPGK(data, nuisances=TINY, refit_rows=120, imagined=1) for _ in range(2))
+    first, second = (dpe.MPGK(data, nuisances=TINY, refit_rows=120, imagined=1, caution=1) for _ in range(2))
     first.refit(policy)
     second.load_state_dict(first.state_dict())
     gradients = []

@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
+from ..nuisances.caution import Caution
 from ..nuisances.imagination import capped
 from ..nuisances.protocol import seeded
 from ..nuisances.stack import take
@@ -27,8 +28,6 @@ from .options import Options
 from .study import Fit, Study
 from .sweeps import Linearisation, linearise, sweep, term_shares
 
-_MOST_IMAGINED = 10
-
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
 
 
@@ -38,7 +37,7 @@ class MPGK(nn.Module):
     By default each call solves the heads afresh for the current policy, on all the rows. With `batch_size`, the
     heads are solved once in `refit`, and each call draws that many rows. With `refit_rows`, the fitting is spread over
     the refits: each takes another part of the data, of about that size. `imagined` adds, for each logged state, that
-    many from the one-step model's roll-outs. The other options are `evaluate`'s.
+    many from the one-step model's roll-outs, which `caution` makes harsher. The other options are `evaluate`'s.
     """
 
     bandwidth: Tensor
@@ -52,6 +51,7 @@ class MPGK(nn.Module):
         batch_size: int | None = None,
         refit_rows: int | None = None,
         imagined: float = 0.0,
+        caution: float = 0.0,
         correction: float | str = "auto",
         max_coefficient: float | None = None,
         **options: Any,
@@ -59,8 +59,9 @@ class MPGK(nn.Module):
         super().__init__()
         self.study = Study(data, Options.of(options), fine=refit_rows is None)
         self.estimator = self.study.options.resolve(gradient=True)[1]
-        if not (isinstance(reach, int | float) and 0 <= reach <= 1):
-            raise InputError(f"reach is {reach!r}. Give a number from 0 to 1.")
+        for name, value, most in (("reach", reach, 1), ("imagined", imagined, 10), ("caution", caution, 2)):
+            if not (isinstance(value, int | float) and 0 <= value <= most):
+                raise InputError(f"{name} is {value!r}. Give a number from 0 to {most}.")
         for name, size in (
             ("batch_size", batch_size),
             ("refit_rows", refit_rows),
@@ -68,11 +69,9 @@ class MPGK(nn.Module):
         ):
             if size is not None and not size > 0:
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
-        if not (isinstance(imagined, int | float) and 0 <= imagined <= _MOST_IMAGINED):
-            raise InputError(f"imagined is {imagined!r}. Give a number from 0 to {_MOST_IMAGINED}.")
         if reach < 1 and self.estimator.weights == "cumulative":
             raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
-        self.reach, self.batch_size, self.refit_rows = reach, batch_size, refit_rows
+        self.reach, self.caution, self.batch_size, self.refit_rows = reach, caution, batch_size, refit_rows
         self.correction, self.max_coefficient = fixed_correction(self.study, correction), max_coefficient
         self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.study.device)
         if not (hasattr(self.study.custom, "fit_q") and hasattr(self.study.custom, "fit_w")):
@@ -92,11 +91,14 @@ class MPGK(nn.Module):
             raise InputError("The nuisances are not fitted yet. Call refit(policy) first.")
         return self._fit
 
+    @torch.inference_mode(False)
     def refit(self, policy: Any) -> None:
         """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
         study, turn = self.study, int(self.refits)
         study.rotate(turn, self.refit_rows)
         wrapped = study.policy(policy)
+        if self.imagined and self.caution:  # not sooner, since the noise may need a fit
+            self.networks.caution = Caution(self.caution, study.noise) if wrapped.parameters() else None
         needed = wrapped.parameters() and (turn == 0 or self.correction is None)
         along = directions_for(study, wrapped) if needed else None
         scores = None
@@ -112,6 +114,14 @@ class MPGK(nn.Module):
         self.refits += 1
         self._generator = seeded(study.options.seed, "actor batches", turn)
         self._linearise()
+
+    @torch.inference_mode(False)
+    def _follow(self, policy: Policy) -> None:
+        """Solve the heads again if the policy has moved."""
+        target, rows = replace(self.fit.target, policy=policy), self.study.pool.rows
+        if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
+            self._fit = replace(self.fit, target=target, actions=actions)
+            self._linearise()
 
     def _linearise(self) -> None:
         study = self.study
@@ -146,10 +156,7 @@ class MPGK(nn.Module):
         study, wrapped = self.study, Policy(policy, len(self.bandwidth))
         rows = study.pool.rows
         if self.batch_size is None:
-            target = replace(self.fit.target, policy=wrapped)
-            if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
-                self._fit = replace(self.fit, target=target, actions=actions)
-                self._linearise()
+            self._follow(wrapped)
             chosen = torch.arange(len(self._rows[0]))
         else:
             chosen = torch.randint(len(self._rows[0]), (self.batch_size,), generator=self._generator)

@@ -7,6 +7,7 @@ they do not. The model does not depend on the policy, and is fitted once.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -170,13 +171,10 @@ class Dynamics(nn.Module):
         steps: Tensor,
         noise: Tensor,
         members: Any = ALL,
-        rough: bool = False,
+        dtype: torch.dtype | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The successor for the given standard `noise`, the expected reward, and the discount on what follows.
-
-        A `rough` step of a large model is in the precision that it was trained in.
-        """
-        estimand, dtype = self.pool.estimand, fast_dtype(observations) if rough and self.network.gated else None
+        """The successor for the given standard `noise`, the expected reward, and the discount on what follows."""
+        estimand = self.pool.estimand
         mean, log_variance, logit = self._outputs(self.pool.inputs(observations, actions, steps), members, dtype)
         mean = self.center[members] + self.scale[members] * mean
         deviation = (self.scale[members] * (log_variance.minimum(self.noisiest[members]) / 2).exp())[..., :-1]
@@ -188,10 +186,31 @@ class Dynamics(nn.Module):
         successors = successors.clamp(low[..., :-1], high[..., :-1])
         return successors, mean[..., -1].clamp(low[..., -1], high[..., -1]), estimand.gamma * goes_on
 
+    def rough_step(
+        self, observations: Tensor, actions: Tensor, steps: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A step of all folds. A large model takes it in the precision that it was trained in."""
+        return self.step(observations, actions, steps, noise, ALL, self._trained_in(observations))
+
+    def disagreement(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
+        """How far the next fold's expected successor lies from each fold's own, [K, n, S]."""
+        inputs, dtype = self.pool.inputs(observations, actions, steps), self._trained_in(observations)
+        own, other = (self.center + self.scale * self._outputs(x, ALL, dtype)[0] for x in (inputs, inputs.roll(1, 0)))
+        return (other.roll(-1, 0) - own)[..., :-1].abs()
+
+    def _trained_in(self, like: Tensor) -> torch.dtype | None:
+        return fast_dtype(like) if self.network.gated else None
+
     def roll(
-        self, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
+        self,
+        target: Target,
+        observations: Tensor,
+        steps: Tensor,
+        length: int,
+        generator: torch.Generator,
+        step: Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]] | None = None,
     ) -> Path:
-        """Follow the target from observations [K, n, S] at steps [K, n]."""
+        """Follow the target from observations [K, n, S] at steps [K, n], by `step` or else `rough_step`."""
 
         def act(observations: Tensor, steps: Tensor) -> Tensor:
             actions = target.actions(observations.flatten(0, 1), steps.flatten()).unflatten(0, steps.shape)
@@ -200,7 +219,7 @@ class Dynamics(nn.Module):
         visited, outcomes = [(observations, act(observations, steps), steps)], []
         for _ in range(length):
             noise = torch.randn(observations.shape, generator=generator).to(observations)
-            observations, reward, discount = self.step(*visited[-1], noise, rough=True)
+            observations, reward, discount = (step or self.rough_step)(*visited[-1], noise)
             steps = self.pool.estimand.after(steps)
             visited.append((observations, act(observations, steps), steps))
             outcomes.append((reward, discount))

@@ -57,13 +57,11 @@ def action_slopes(dynamics: Dynamics, q: QNetwork, target: Target, path: Path, t
     worth, costate = torch.zeros_like(path.rewards[0]), torch.zeros_like(path.observations[0])
     for t in reversed(range(len(path.observations))):
         states, steps = path.observations[t].clone().requires_grad_(), path.steps[t]
-        seen = states.flatten(0, 1).clone()
-        seen.register_hook(_finite)
-        actions = target.kernel.support.clip(target.policy(seen, steps.flatten()).view_as(path.actions[t]))
+        actions = differentiable_actions(target, states, steps)
         value, nudge = q(dynamics.pool.inputs(states, actions, steps)), torch.zeros_like(actions, requires_grad=True)
         if t < len(path.rewards):
             taken = path.actions[t] + (actions - actions.detach()) + nudge
-            after, reward, discount = dynamics.step(states, taken, steps, torch.zeros_like(states), rough=True)
+            after, reward, discount = dynamics.rough_step(states, taken, steps, torch.zeros_like(states))
             onward = worth + (costate * (after - after.detach())).sum(-1)
             value = torch.lerp(value, reward + discount * onward, trace)
         costate, slope = torch.autograd.grad(value.sum(), [states, nudge], materialize_grads=True)
@@ -72,9 +70,11 @@ def action_slopes(dynamics: Dynamics, q: QNetwork, target: Target, path: Path, t
     return torch.stack(slopes[:0:-1])
 
 
-def _finite(slope: Tensor | None) -> Tensor | None:
-    """A policy need not have a slope in the state."""
-    return None if slope is None else slope.nan_to_num(0, 0, 0)
+def differentiable_actions(target: Target, states: Tensor, steps: Tensor) -> Tensor:
+    """The policy's actions in states [K, n, S]. Where it has no slope in the state, that slope counts as zero."""
+    seen = states.flatten(0, 1).clone()
+    seen.register_hook(lambda slope: None if slope is None else slope.nan_to_num(0, 0, 0))
+    return target.kernel.support.clip(target.policy(seen, steps.flatten()).unflatten(0, steps.shape))
 
 
 def capped(vectors: Tensor, units: Tensor, multiple: float) -> Tensor:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from .behavior import BehaviorModel
+from .caution import Caution
 from .dynamics import Dynamics, Path
 from .imagination import Frontier, action_slopes
 from .lookahead import Lookahead
@@ -43,6 +45,7 @@ class Networks(nn.Module):
         self.behavior = BehaviorModel(pool, self.width)
         self.dynamics = Dynamics(pool, self.width, self.sharp) if settings.model and self.sequential else None
         self.frontier: Frontier | None = None
+        self.caution: Caution | None = None  # for roll-outs from the frontier
         self.path: Path | None = None  # of the last fit
         self.reset()
 
@@ -83,7 +86,8 @@ class Networks(nn.Module):
         places = pool.rows.observations[starts], pool.rows.steps[starts]
         if self.frontier is None:
             return self.dynamics.roll(target, *places, length, generator)
-        self.path = self.dynamics.roll(target, *self.frontier.mix(*places, generator), length, generator)
+        step = self.caution and partial(self.caution.step, self.dynamics, self.q, target, generator)
+        self.path = self.dynamics.roll(target, *self.frontier.mix(*places, generator), length, generator, step)
         self.frontier.advance(self.path, pool.estimand.gamma)
         return self.path
 

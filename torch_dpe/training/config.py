@@ -41,7 +41,8 @@ class Config:
     smoothing: float | None = None
     reach: float = 0.5
     imagined: float = 2.0
-    correction: float | str = 1.0
+    caution: float = 1.0
+    correction: float | str = "auto"
     max_coefficient: float = 10.0
     bandwidth: str | float | tuple[float, ...] = "auto"
     kernel: str = "gaussian"
@@ -59,7 +60,7 @@ class Config:
     learning_rate: float = 1e-3
     parameter_bounds: tuple[float, ...] | None = None
     # The guard against leaving the data
-    trust: float = 1.5
+    trust: float = 1.0
     pull: float = 0.05
     # Reporting
     holdout: float = 0.2

@@ -35,6 +35,7 @@ class Learner:
             max_coefficient=None if math.isinf(config.max_coefficient) else config.max_coefficient,
             batch_size=config.batch_size or None,
             imagined=config.imagined,
+            caution=config.caution,
             refit_rows=config.refit_rows or None,
             **options,
         )

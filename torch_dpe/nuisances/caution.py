@@ -1,0 +1,60 @@
+"""A harsher one-step model for training, so that the actor does not come to rely on the model's mistakes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .dynamics import Dynamics
+from .imagination import differentiable_actions
+from .protocol import Target
+from .q_network import QNetwork
+from .stack import ALL, fast_dtype
+
+_SHAKE = 0.25  # of the logs' exploration, at a size of 1
+
+
+def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
+    """The point of the ellipsoid with these `radii` at which a linear function with this `slope` is least."""
+    return -radii * torch.nn.functional.normalize(radii * slope, dim=-1, eps=torch.finfo(slope.dtype).tiny)
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Shakes each action, and moves each successor downhill by as much as the folds' models disagree about it."""
+
+    size: float
+    exploration: Tensor  # the logging policy's standard deviation, [A]
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        q: QNetwork,
+        target: Target,
+        generator: torch.Generator,
+        observations: Tensor,
+        actions: Tensor,
+        steps: Tensor,
+        noise: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As `Dynamics.step`, for all folds."""
+        shake = _SHAKE * self.size * self.exploration.to(actions)
+        actions = target.kernel.support.clip(
+            actions + shake * torch.randn(actions.shape, generator=generator).to(shake)
+        )
+        successors, rewards, discounts = dynamics.rough_step(observations, actions, steps, noise)
+        if q.network.trained:
+            # Far from the logs the gap has no bound. A usual step's size keeps the linear picture of v of some use.
+            doubt = dynamics.disagreement(observations, actions, steps).minimum(dynamics.scale[..., :-1])
+            slope = _value_slope(q, target, successors, target.estimand.after(steps))
+            successors = successors + worst_shift(slope, self.size * doubt)
+        return successors, rewards, discounts
+
+
+@torch.enable_grad()
+def _value_slope(q: QNetwork, target: Target, observations: Tensor, steps: Tensor) -> Tensor:
+    states = observations.clone().requires_grad_()
+    values = q(q.pool.inputs(states, differentiable_actions(target, states, steps), steps), ALL, fast_dtype(states))
+    return torch.autograd.grad(values.sum(), states)[0]
