@@ -121,7 +121,7 @@ def test_action_slopes_are_finite_differences_of_the_lambda_return(trace, large,
             value = (1 - trace) * value + trace * backup(t + 1, after, policy(after))
         return reward + discount * value
 
-    found = imagination.action_slopes(model, q, target, path, trace)
+    found = imagination.action_slopes(model.rough_step, q, target, path, trace)
     for t in range(3):
         for a, nudge in enumerate(1e-6 * torch.eye(2).double()):
             up, down = (backup(t, path.observations[t], path.actions[t] + x) for x in (nudge, -nudge))

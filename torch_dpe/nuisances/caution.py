@@ -12,8 +12,11 @@ from .imagination import differentiable_actions
 from .protocol import Target
 from .q_network import QNetwork
 from .stack import ALL, fast_dtype
+from .territory import Territory
 
 _SHAKE = 0.25  # of the logs' exploration, at a size of 1
+_FENCE = 3.0  # the remoteness at which roll-outs begin to be lost
+_LOSS = 0.1  # the share lost in a step, for each unit beyond that
 
 
 def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
@@ -23,10 +26,20 @@ def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Caution:
-    """Shakes each action, and moves each successor downhill by as much as the folds' models disagree about it."""
+    """Shakes each action, moves each successor downhill as far as the folds' models disagree, and fences the logs."""
 
     size: float
     exploration: Tensor  # the logging policy's standard deviation, [A]
+    territory: Territory
+
+    def fenced_step(
+        self, dynamics: Dynamics, q: QNetwork, observations: Tensor, actions: Tensor, steps: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The model's own step, except that far from the logs a share of it ends, with the least attainable value."""
+        successors, rewards, discounts = dynamics.rough_step(observations, actions, steps, noise)
+        lost = discounts * (self.size * _LOSS * (self.territory.remoteness(successors) - _FENCE)).clamp(0, 1)
+        least = q.attainable(torch.full_like(rewards, -torch.inf), dynamics.pool.estimand.after(steps))
+        return successors, rewards + lost * least, discounts - lost
 
     def step(
         self,
@@ -44,7 +57,7 @@ class Caution:
         actions = target.kernel.support.clip(
             actions + shake * torch.randn(actions.shape, generator=generator).to(shake)
         )
-        successors, rewards, discounts = dynamics.rough_step(observations, actions, steps, noise)
+        successors, rewards, discounts = self.fenced_step(dynamics, q, observations, actions, steps, noise)
         if q.network.trained:
             # Far from the logs the gap has no bound. A usual step's size keeps the linear picture of v of some use.
             doubt = dynamics.disagreement(observations, actions, steps).minimum(dynamics.scale[..., :-1])

@@ -26,6 +26,8 @@ _END_PRIOR = -5.0  # most steps do not end their episode
 _MARGIN = 0.2  # roll-outs stay within the logged range of each observation, widened by this share
 _TREND_MARGIN = 0.6  # or by this, where the network is held to that range
 
+Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.rough_step`
+
 
 @dataclass(frozen=True)
 class Path:
@@ -208,7 +210,7 @@ class Dynamics(nn.Module):
         steps: Tensor,
         length: int,
         generator: torch.Generator,
-        step: Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]] | None = None,
+        step: Step | None = None,
     ) -> Path:
         """Follow the target from observations [K, n, S] at steps [K, n], by `step` or else `rough_step`."""
 

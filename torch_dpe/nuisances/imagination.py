@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from .dynamics import Dynamics, Path
+from .dynamics import Path, Step
 from .protocol import Pool, Target
 from .q_network import QNetwork
 
@@ -48,8 +48,8 @@ class Frontier(nn.Module):
 
 
 @torch.enable_grad()
-def action_slopes(dynamics: Dynamics, q: QNetwork, target: Target, path: Path, trace: float = _TRACE) -> Tensor:
-    """∂(r + γ G′)/∂a at each step of `path`, [T, K, n, A], where G is the λ-return under the model.
+def action_slopes(step: Step, q: QNetwork, target: Target, path: Path, trace: float = _TRACE) -> Tensor:
+    """∂(r + γ G′)/∂a at each step of `path`, [T, K, n, A], where G is the λ-return under the model's `step`.
 
     One pass from the last step to the first carries G and its slope in the state, the costate.
     """
@@ -58,10 +58,10 @@ def action_slopes(dynamics: Dynamics, q: QNetwork, target: Target, path: Path, t
     for t in reversed(range(len(path.observations))):
         states, steps = path.observations[t].clone().requires_grad_(), path.steps[t]
         actions = differentiable_actions(target, states, steps)
-        value, nudge = q(dynamics.pool.inputs(states, actions, steps)), torch.zeros_like(actions, requires_grad=True)
+        value, nudge = q(q.pool.inputs(states, actions, steps)), torch.zeros_like(actions, requires_grad=True)
         if t < len(path.rewards):
             taken = path.actions[t] + (actions - actions.detach()) + nudge
-            after, reward, discount = dynamics.rough_step(states, taken, steps, torch.zeros_like(states))
+            after, reward, discount = step(states, taken, steps, torch.zeros_like(states))
             onward = worth + (costate * (after - after.detach())).sum(-1)
             value = torch.lerp(value, reward + discount * onward, trace)
         costate, slope = torch.autograd.grad(value.sum(), [states, nudge], materialize_grads=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from .q_network import FoldQ, QNetwork
 from .ratio_network import RatioNetwork
 from .settings import Neural
 from .stack import draw
+from .territory import Territory
 
 _PLENTIFUL = 25_000  # rows, from which the networks are wider and may fit sharp features that would else be noise
 _PATH_LENGTH = 32
@@ -55,6 +56,10 @@ class Networks(nn.Module):
         most, softness = (256, 0.3) if self.fine else (64, 2.0)
         cells = _between(4, self.rows / 36 / min(self.pool.estimand.horizon or 1, 32), most)
         self.q, self.ratio = QNetwork(self.pool, self.width, self.sharp), RatioNetwork(self.pool, cells, 64, softness)
+
+    @cached_property
+    def territory(self) -> Territory:
+        return Territory(self.pool)
 
     def _steps(self, given: int | None, epochs: float, least: float, most: float) -> int:
         return _between(least, epochs * self.rows / self.batch_size, most) if given is None else given
@@ -101,7 +106,8 @@ class Networks(nn.Module):
         path = self.path.first(_SLOPE_PATHS)
         alive = replace(path, discounts=path.discounts / target.estimand.gamma).visits()
         chosen = torch.multinomial(alive.flatten().double().cpu(), count, replacement=True, generator=generator)
-        slopes = action_slopes(self.dynamics, self.q, target, path)
+        fenced = self.caution and partial(self.caution.fenced_step, self.dynamics, self.q)
+        slopes = action_slopes(fenced or self.dynamics.rough_step, self.q, target, path)
         observations, steps, slopes = (x.flatten(0, 2)[chosen] for x in (path.observations, path.steps, slopes))
         return observations, steps, slopes
 
