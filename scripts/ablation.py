@@ -20,14 +20,18 @@ from torch_dpe.estimation.sweeps import linearise, sweep, term_gradients, term_s
 
 SYSTEM, THETA, BANDWIDTH = LinearSystem(), 0.6, 0.25
 NUISANCES = {"right q (sieve)": dpe.Sieve(), "wrong q (no s·a)": dpe.Sieve(interactions=False), "networks": "neural"}
+ESTIMATOR_ALONE = {"imagined": 0.0, "correction": 1.0}
 TRAININGS = {
     "the default": {},
+    "the whole correction": {"correction": 1.0},
     "DPG": {"estimator": "dpg"},
+    "no caution": {"caution": 0.0},
     "logged states only": {"imagined": 0.0},
-    "and DPG": {"imagined": 0.0, "estimator": "dpg"},
-    "and reach 0": {"imagined": 0.0, "reach": 0.0},
-    "and reach 1": {"imagined": 0.0, "reach": 1.0},
-    "and no cross-fitting": {"imagined": 0.0, "folds": 1},
+    "logged, DPG": {"imagined": 0.0, "estimator": "dpg"},
+    "logged, the whole correction": ESTIMATOR_ALONE,
+    "and reach 0": ESTIMATOR_ALONE | {"reach": 0.0},
+    "and reach 1": ESTIMATOR_ALONE | {"reach": 1.0},
+    "and no cross-fitting": ESTIMATOR_ALONE | {"folds": 1},
 }
 
 

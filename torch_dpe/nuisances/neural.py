@@ -91,7 +91,7 @@ class Networks(nn.Module):
         places = pool.rows.observations[starts], pool.rows.steps[starts]
         if self.frontier is None:
             return self.dynamics.roll(target, *places, length, generator)
-        step = self.caution and partial(self.caution.step, self.dynamics, self.q, target, generator)
+        step = partial(self.caution.step, self.dynamics, self.q, target, generator) if self.caution else None
         self.path = self.dynamics.roll(target, *self.frontier.mix(*places, generator), length, generator, step)
         self.frontier.advance(self.path, pool.estimand.gamma)
         return self.path
@@ -106,8 +106,8 @@ class Networks(nn.Module):
         path = self.path.first(_SLOPE_PATHS)
         alive = replace(path, discounts=path.discounts / target.estimand.gamma).visits()
         chosen = torch.multinomial(alive.flatten().double().cpu(), count, replacement=True, generator=generator)
-        fenced = self.caution and partial(self.caution.fenced_step, self.dynamics, self.q)
-        slopes = action_slopes(fenced or self.dynamics.rough_step, self.q, target, path)
+        step = partial(self.caution.fenced_step, self.dynamics, self.q) if self.caution else self.dynamics.rough_step
+        slopes = action_slopes(step, self.q, target, path)
         observations, steps, slopes = (x.flatten(0, 2)[chosen] for x in (path.observations, path.steps, slopes))
         return observations, steps, slopes
 
