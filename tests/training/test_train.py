@@ -91,6 +91,14 @@ def test_roll_outs_are_only_logged_and_every_metric_is_explained(tmp_path):
     assert torch.equal(weights(dpe.load_policy(tmp_path)), weights(watched.policy))
 
 
+@pytest.mark.parametrize("rounds", [0, 3])
+def test_a_run_without_reports_learns_the_same_policy(tmp_path, rounds):
+    watched = dpe.train(DATA, config=SMALL, rounds=rounds)
+    for resume in (False, True):
+        quiet = dpe.train(DATA, config=SMALL, rounds=rounds, log_every=0, out=tmp_path, resume=resume)
+        assert torch.equal(weights(quiet.policy), weights(watched.policy)) and quiet.history == []
+
+
 def test_a_users_own_module_comes_back(tmp_path):
     run = dpe.train(DATA, config=SMALL, policy=network(1, 3, 1), rounds=1, out=tmp_path)
     for loaded in (dpe.load_policy(tmp_path), dpe.load_policy(tmp_path, into=network(1, 3, 1, seed=1))):

@@ -79,6 +79,6 @@ def run(arguments: argparse.Namespace) -> None:
     if not config.progress:  # otherwise training has said it
         print(result)
     print(f"The logs' mean return is {data.returns.mean():.5g}.")
-    if (reached := result.history[-1].get("rollout/return")) is not None:
+    if result.history and (reached := result.history[-1].get("rollout/return")) is not None:
         print(f"The new policy's, over {config.rollouts} roll-outs, is {reached:.5g}.")
     print(f"The run is in {config.out}. To see it: tensorboard --logdir {config.out}")

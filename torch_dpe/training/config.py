@@ -79,10 +79,10 @@ class Config:
         for name, hint in typing.get_type_hints(Config).items():
             object.__setattr__(self, name, _typed(name, getattr(self, name), hint))
         object.__setattr__(self, "nuisances", _nuisances(self.nuisances))
-        for name in ("steps", "learning_rate", "trust", "log_every", "max_coefficient"):
+        for name in ("steps", "learning_rate", "trust", "max_coefficient"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a positive number.")
-        for name in ("rounds", "clone_steps", "batch_size", "refit_rows", "pull", "rollouts", "seed"):
+        for name in ("rounds", "clone_steps", "batch_size", "refit_rows", "pull", "log_every", "rollouts", "seed"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a number, 0 or more.")
         if not 0 <= self.holdout < 1:

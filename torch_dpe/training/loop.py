@@ -141,9 +141,10 @@ def _ascend(learner: Learner, folder: RunFolder | None, resume: bool, env: Any) 
             learner.load_state_dict(state["learner"])
         # One turn more than there are rounds, to report on the final policy.
         for turn in range(done, config.rounds + 1):
-            reports = turn % config.log_every == 0 or turn == config.rounds
+            reports = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds)
             try:
-                objective.refit(learner.policy)
+                if reports or turn < config.rounds:
+                    objective.refit(learner.policy)
                 if reports:
                     history.append(_report(learner, turn, env))
                     bar.set_postfix(value=f"{history[-1]['scalars']['value/estimate']:.4g}")
