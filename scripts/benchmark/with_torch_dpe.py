@@ -13,11 +13,11 @@ from .jobs import Job, Record
 
 _TINY = Neural(model_steps=150, steps=150, refit_steps=60)
 _SMALL = Neural(model_steps=400, steps=200, refit_steps=60)
-_BRIEF = {"clone_steps": 500, "refit_rows": 10_000, "holdout": 0, "log_every": 0}
+_BRIEF = {"trust": 1.5, "clone_steps": 500, "refit_rows": 10_000, "holdout": 0, "log_every": 0}
 COMPARE: dict[str, Record] = {"tiny": {"nuisances": _TINY}, "small": {"nuisances": _SMALL}, "default": {}}
 TRAIN: dict[str, Record] = {
     "tiny": _BRIEF | {"nuisances": _TINY, "rounds": 4},
-    "small": _BRIEF | {"nuisances": _SMALL, "rounds": 12},
+    "small": _BRIEF | {"nuisances": _SMALL, "rounds": 8},
     "default": {},
 }
 
