@@ -17,6 +17,13 @@ SMALL = dpe.Config(
 )
 
 
+def large_logs():
+    """Enough rows for the networks of large logs, in numbers that every machine computes to the same bits."""
+    i = torch.arange(26_000)
+    observations, actions, rewards = ((i * a % b / 64)[:, None] for a, b in ((37, 101), (53, 97), (1, 7)))
+    return dpe.Dataset(observations, actions, rewards[:, 0], terminals=i % 20 == 19, timeouts=i < 0)
+
+
 def weights(policy):
     return torch.cat([x.flatten() for x in policy.state_dict().values()])
 

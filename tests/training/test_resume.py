@@ -9,7 +9,7 @@ import pytest
 import torch
 from filelock import FileLock
 from problems import SYSTEM
-from small_runs import DATA, SMALL, launch, wait_for_round, weights
+from small_runs import DATA, SMALL, large_logs, launch, wait_for_round, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_dpe as dpe
@@ -111,6 +111,15 @@ def test_a_version_1_run_opens_and_resumes(tmp_path):
     assert dpe.load_policy(tmp_path)(torch.ones(1, 1)).item() == pytest.approx(FIXTURE_ACTION, abs=1e-5)
     run = dpe.train(dpe.load(tmp_path / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
     assert [record["round"] for record in run.history] == [0, 2] and run.history[0]["value/estimate"] == FIXTURE_VALUE
+
+
+def test_a_version_1_run_on_large_logs_resumes(tmp_path):
+    shutil.copytree(FIXTURE.with_name("run-v1-large"), tmp_path, dirs_exist_ok=True)
+    saved = storage.read(tmp_path / "checkpoints/round-000001.npz", "checkpoint")
+    assert all(any(part in name for name in saved["learner"]["objective"]) for part in ("trend", "walls", "bases"))
+    run = dpe.train(large_logs(), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    assert [record["round"] for record in run.history] == [0, 2]
+    assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]}
 
 
 def test_a_later_format_is_refused_by_name(tmp_path, monkeypatch):
