@@ -98,8 +98,8 @@ class MPGK(nn.Module):
         study.rotate(turn, self.refit_rows)
         wrapped = study.policy(policy)
         if self.imagined and self.caution:  # not sooner, since the noise may need a fit
-            caution = Caution(self.caution, study.noise, self.networks.territory)
-            self.networks.caution = caution if wrapped.parameters() else None
+            cautious = self.networks.dynamics is not None and wrapped.parameters()
+            self.networks.caution = Caution(self.caution, study.noise, self.networks.territory) if cautious else None
         needed = wrapped.parameters() and (turn == 0 or self.correction is None)
         along = directions_for(study, wrapped) if needed else None
         scores = None
