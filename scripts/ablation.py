@@ -13,10 +13,13 @@ import torch
 import torch_dpe as dpe
 from torch_dpe.cli.policies import find_policy
 from torch_dpe.envs.linear import LinearSystem
-from torch_dpe.estimation.bandwidth import signal_share
-from torch_dpe.estimation.options import Options
-from torch_dpe.estimation.study import Fit, Study
-from torch_dpe.estimation.sweeps import linearise, sweep, term_gradients, term_shares
+from torch_dpe.estimation.coefficients import linearise, term_gradients, term_shares
+from torch_dpe.estimation.episode_scores import episode_scores
+from torch_dpe.inference.evidence import signal_share
+from torch_dpe.nuisances.interface import FittedQ, Nuisances
+from torch_dpe.nuisances.learner import Learner
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
 
 SYSTEM, THETA, BANDWIDTH = LinearSystem(), 0.6, 0.25
 NUISANCES = {"right q (sieve)": dpe.Sieve(), "wrong q (no s·a)": dpe.Sieve(interactions=False), "networks": "neural"}
@@ -35,18 +38,26 @@ TRAININGS = {
 }
 
 
-def terms(fit: Fit) -> torch.Tensor:
+def fit(data: dpe.Dataset, policy: torch.nn.Module, options: Options) -> tuple[Problem, Nuisances]:
+    problem = Problem.of(data, options, gradient=True)
+    kernel = problem.kernel(torch.tensor([BANDWIDTH]))
+    return problem, Learner(problem).fit(problem, problem.policy(policy), [kernel])[0]
+
+
+def terms(problem: Problem, fitted: Nuisances) -> torch.Tensor:
     """The direct, kernel, q and w terms of the gradient."""
-    return term_gradients(fit, linearise(fit, fit.target.kernel, beyond_pool=True), torch.eye(4).double())[:, 0]
+    linearisation = linearise(problem, fitted, fitted.target.kernel)
+    return term_gradients(problem, fitted.target.policy, linearisation, torch.eye(4).double())[:, 0]
 
 
 def gradients(data: dpe.Dataset, nuisances: object, seed: int) -> dict[str, torch.Tensor]:
     policy = torch.nn.Linear(1, 1, bias=False)
     torch.nn.init.constant_(policy.weight, THETA)
-    studies = (Study(data, Options(nuisances=nuisances, folds=folds, seed=seed), fine=True) for folds in (3, 1))
-    fit, uncrossed = (x.fit(x.policy(policy), dpe.Estimator(), x.kernel(torch.tensor([BANDWIDTH]))) for x in studies)
-    whole, no_d_q = terms(fit), terms(replace(fit, q=[q.__call__ for q in fit.q]))  # a bare function has no d^q
-    kept = signal_share(sweep(fit, [fit.target.kernel], torch.ones(1, 1).double())[0].corrections)
+    problem, fitted = fit(data, policy, Options(nuisances=nuisances, seed=seed))
+    uncrossed = fit(data, policy, Options(nuisances=nuisances, seed=seed, folds=1))
+    bare = FittedQ([q.__call__ for q in fitted.q.folds])  # a bare function has no d^q
+    whole, no_d_q = terms(problem, fitted), terms(problem, replace(fitted, q=bare))
+    kept = signal_share(episode_scores(problem, fitted, torch.ones(1, 1).double())[0].corrections)
     return {
         "DPG": whole[0],
         "MPG": whole.sum(),
@@ -54,7 +65,7 @@ def gradients(data: dpe.Dataset, nuisances: object, seed: int) -> dict[str, torc
         "no d^q": no_d_q.sum(),
         "no d^w": whole[:3].sum(),
         "neither": no_d_q[:3].sum(),
-        "no cross-fitting": terms(uncrossed).sum(),
+        "no cross-fitting": terms(*uncrossed).sum(),
     }
 
 

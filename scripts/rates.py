@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torch_dpe.envs.linear import LinearSystem
 from torch_dpe.envs.linear_nuisances import TrueNuisances
-from torch_dpe.estimation.options import Options
-from torch_dpe.estimation.study import Study
-from torch_dpe.estimation.sweeps import sweep
+from torch_dpe.estimation.episode_scores import episode_scores
+from torch_dpe.nuisances.learner import Learner
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
 
 SYSTEM, THETA, HORIZON, REPLICATIONS = LinearSystem(), 0.6, 3, 200
 SIZES = np.array([100, 400, 1600, 6400])
@@ -22,10 +23,9 @@ def errors(estimator: str, episodes: int, bandwidth: float, horizon: int = HORIZ
     policy, gradient = torch.nn.Linear(1, 1, bias=False), "pg" in estimator
     torch.nn.init.constant_(policy.weight, THETA)
     options = Options(estimator=estimator, nuisances=TrueNuisances(), folds=2)
-    study = Study(SYSTEM.logs(episodes, horizon=horizon, seed=seed), options)
-    kernel = study.kernel(torch.tensor([bandwidth]))
-    fit = study.fit(study.policy(policy), options.resolve(gradient=gradient)[1], kernel)
-    scores = sweep(fit, [kernel], torch.ones(1, 1).double() if gradient else None)[0].scores[:, 0]
+    problem = Problem.of(SYSTEM.logs(episodes, horizon=horizon, seed=seed), options, gradient=gradient)
+    nuisances = Learner(problem).fit(problem, problem.policy(policy), [problem.kernel(torch.tensor([bandwidth]))])[0]
+    scores = episode_scores(problem, nuisances, torch.ones(1, 1).double() if gradient else None)[0].total[:, 0]
     return scores - (SYSTEM.gradient if gradient else SYSTEM.value)(THETA, horizon=horizon)
 
 

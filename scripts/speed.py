@@ -14,10 +14,12 @@ from scaling import GAMMA, LENGTH, SYSTEM, gain
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_dpe as dpe
-from torch_dpe.estimation.options import Options
-from torch_dpe.estimation.study import Study
-from torch_dpe.nuisances.protocol import seeded
-from torch_dpe.nuisances.stack import Stack, fast_dtype
+from torch_dpe.networks.ensemble import EnsembleMLP
+from torch_dpe.networks.sampling import seeded
+from torch_dpe.networks.tensors import fast_dtype
+from torch_dpe.nuisances.learner import Learner
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
 from torch_dpe.workers import Workers
 
 SHORTER = 5  # operations are counted on a fit this many times shorter, since counting is slow
@@ -44,10 +46,12 @@ def shares() -> None:
     data = SYSTEM.logs(100_000 // LENGTH, spread=0.5, horizon=LENGTH)
 
     def fit(part: int) -> tuple[float, int]:
-        study = Study(data, Options(gamma=GAMMA, nuisances=dpe.Neural(model_steps=600 // part, steps=400 // part)))
-        policy, kernel, networks = study.policy(gain(0.9)), study.kernel(study.noise), study.networks
+        nuisances = dpe.Neural(model_steps=600 // part, steps=400 // part)
+        problem = Problem.of(data, Options(gamma=GAMMA, estimator="dm", nuisances=nuisances))
+        learner = Learner(problem)
+        policy, kernel, networks = problem.policy(gain(0.9)), problem.kernel(learner.noise), learner.networks
         start = time.process_time()
-        study.fit(policy, dpe.Estimator(weights="none"), kernel)
+        learner.fit(problem, policy, [kernel])
         return time.process_time() - start, int(networks.dynamics.network.updates + networks.q.network.updates)
 
     with FlopCounterMode(display=False) as counter:
@@ -66,7 +70,7 @@ def step(members: int, batch: int, dtype: torch.dtype, gated: bool, compiled: bo
     """Microseconds for each row of each member, in one step of the model or of q."""
     x = torch.randn(members, batch, 23)
     sizes, activation = ([128] * 3 + [37], torch.sigmoid) if gated else ([128, 128, 1], torch.nn.functional.silu)
-    stack = Stack(list(x), sizes, seeded(0), activation, gated=gated, soap=True)
+    stack = EnsembleMLP(list(x), sizes, seeded(0), activation, gated=gated, soap=True)
 
     def loss() -> torch.Tensor:
         return (stack(x, dtype=dtype) - 1).square().mean((1, 2))

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from pathlib import Path
 
 import torch_dpe as dpe
@@ -11,13 +12,20 @@ LAYERS = [
     "report",
     "training",
     "estimation",
+    "inference",
     "nuisances",
+    "model",
+    "problem",
+    "networks",
     "envs",
     "policies",
     "scores",
     "kernels",
     "workers",
     "data",
+    "keywords",
+    "budgets",
+    "thresholds",
     "errors",
 ]
 
@@ -28,6 +36,21 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module and parts != ("__init__",):
                 assert LAYERS.index(node.module.partition(".")[0]) >= LAYERS.index(parts[0]), f"{file}: {node.module}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {}
+    for file in PACKAGE.rglob("*.py"):
+        parts = file.relative_to(PACKAGE).with_suffix("").parts
+        nodes = [node for node in ast.parse(file.read_text("utf-8")).body if isinstance(node, ast.ImportFrom)]
+        graph[parts] = [
+            (*parts[: -node.level], *(node.module or alias.name).split("."))
+            for node in nodes
+            for alias in node.names
+            if node.level
+        ]
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index(("nuisances", "learner")) < order.index(("estimation", "evaluate"))
 
 
 def test_every_public_name_resolves_and_is_in_the_reference():

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from .data.loading import load
     from .envs.collection import collect
     from .errors import DivergenceError, InputError
-    from .estimation.comparison import compare
-    from .estimation.gradients import gradient
-    from .estimation.objective import MPGK
-    from .estimation.values import evaluate
-    from .nuisances.protocol import Basis
+    from .estimation.compare import compare
+    from .estimation.evaluate import evaluate
+    from .estimation.gradient import gradient
+    from .estimation.mpgk import MPGK
+    from .nuisances.interface import Basis
     from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
     from .policies.adapting import as_policy
@@ -51,8 +51,8 @@ __all__ = [
 
 # Names resolve on first use, so that `torch-dpe --help` need not import torch.
 _MODULES = {
-    "MPGK": "estimation.objective",
-    "Basis": "nuisances.protocol",
+    "MPGK": "estimation.mpgk",
+    "Basis": "nuisances.interface",
     "Config": "training.config",
     "Dataset": "data.dataset",
     "DivergenceError": "errors",
@@ -62,10 +62,10 @@ _MODULES = {
     "Sieve": "nuisances.sieve",
     "as_policy": "policies.adapting",
     "collect": "envs.collection",
-    "compare": "estimation.comparison",
-    "evaluate": "estimation.values",
+    "compare": "estimation.compare",
+    "evaluate": "estimation.evaluate",
     "export": "training.export",
-    "gradient": "estimation.gradients",
+    "gradient": "estimation.gradient",
     "load": "data.loading",
     "load_policy": "training.saving",
     "train": "training.loop",

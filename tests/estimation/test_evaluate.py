@@ -10,7 +10,7 @@ from problems import SYSTEM, TINY, arrays_of, bandit, linear, network, noise, on
 from scipy import stats
 
 import torch_dpe as dpe
-from torch_dpe.estimation.results import critical
+from torch_dpe.inference.results import critical
 from torch_dpe.scores import FAMILY
 
 DATA = SYSTEM.logs(300, horizon=5)

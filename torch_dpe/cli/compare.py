@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
         if name in named:
             raise InputError(f"Two policies are called {name!r}. Name each one, as in old={policy}.")
         named[name] = policy
-    from ..estimation.comparison import compare
+    from ..estimation.compare import compare
 
     estimate(arguments, arguments.data, named, compare)
 

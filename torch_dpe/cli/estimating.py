@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..keywords import MEANINGS
 from .data_options import add_data_options, data_options
 from .policies import blamed_on, find_object, find_policy
 
@@ -25,32 +26,28 @@ def _bandwidth(text: str) -> Any:
 
 
 # Each key is a keyword of `evaluate`, which checks the values.
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "gamma": {"type": float, "help": "the discount; alone, it asks for the infinite discounted sum"},
-    "horizon": {"type": int, "metavar": "STEPS", "help": "stop the sum after this many steps"},
-    "estimator": {"metavar": "NAME", "help": "mdr (the default), dm, is, cdrk, cdrd, mdrk or mdrd"},
-    "smoothing": {"type": float, "metavar": "S", "help": "1 integrates q over the kernel, 0 plugs in the action"},
-    "bandwidth": {
-        "type": _bandwidth,
-        "metavar": "H",
-        "help": "auto (the default), bootstrap, or the kernel's standard deviation, as in 0.2 or 0.2,5",
-    },
-    "kernel": {"metavar": "NAME", "help": "gaussian (the default), biweight or triweight"},
-    "folds": {"type": int, "metavar": "K", "help": "the number of cross-fitting folds"},
-    "behavior": {"metavar": "NAME", "help": "fitted, to ignore logged propensities, or module:name if it is known"},
-    "nuisances": {"metavar": "NAME", "help": "neural (the default), sieve or module:name"},
-    "max_rows": {"type": int, "metavar": "N", "help": "fit the nuisances on about this many transitions at most"},
-    "seed": {"type": int, "metavar": "N", "help": "of the folds and the networks"},
-    "device": {"metavar": "NAME", "help": "such as cpu or cuda"},
+_OPTIONS: dict[str, Callable[[str], Any]] = {
+    "gamma": float,
+    "horizon": int,
+    "estimator": str,
+    "smoothing": float,
+    "bandwidth": _bandwidth,
+    "kernel": str,
+    "folds": int,
+    "behavior": str,
+    "nuisances": str,
+    "max_rows": int,
+    "seed": int,
+    "device": str,
 }
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--report", metavar="FILE.html", type=Path, help="also write a self-contained page")
-    group = parser.add_argument_group("estimating", "Without --gamma and --horizon, the value is the episode's return.")
-    for name, settings in _OPTIONS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+    group = parser.add_argument_group("estimating", "Give an object as module:name, and several numbers as 0.2,5.")
+    for name, kind in _OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="VALUE", help=MEANINGS[name])
     add_data_options(parser)
 
 
@@ -59,8 +56,8 @@ def estimate(arguments: argparse.Namespace, source: str, named: dict[str, str], 
     import torch
 
     from ..data.loading import load
-    from ..estimation.options import Options
     from ..policies.wrapping import Policy
+    from ..problem.options import Options
     from ..workers import launched
 
     with launched() as workers:

@@ -21,7 +21,7 @@ def add(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if (arguments.source is None) == (arguments.data is None):
         raise InputError("Give the data once: after the policy, or with --data.")
-    from ..estimation.values import evaluate
+    from ..estimation.evaluate import evaluate
 
     def verb(policies: dict[str, Any], data: Any, **options: Any) -> Any:
         return evaluate(policies[arguments.policy], data, **options)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown
+from ..keywords import MEANINGS
 from ..training.config import Config
 from .data_options import add_data_options, data_options
 
@@ -34,7 +35,9 @@ def add(subparsers: Any) -> None:
     for field in fields(Config):
         if field.name not in _TABLES:
             kind = str if field.name in _TEXT else _value
-            group.add_argument(f"--{field.name.replace('_', '-')}", type=kind, metavar="VALUE")
+            group.add_argument(
+                f"--{field.name.replace('_', '-')}", type=kind, metavar="VALUE", help=MEANINGS[field.name]
+            )
     add_data_options(parser)
     parser.set_defaults(run=run)
 

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
 
-from .behavior import BehaviorModel
-from .caution import Caution
-from .dynamics import Dynamics, Path
-from .imagination import Frontier, action_slopes
-from .lookahead import Lookahead
-from .protocol import Basis, Pool, Target
-from .q_network import FoldQ, QNetwork
-from .ratio_network import RatioNetwork
+from ..model.caution import Caution
+from ..model.distance_to_logs import DistanceToLogs
+from ..model.dynamics import Dynamics
+from ..model.imagination import Frontier, action_slopes
+from ..model.lookahead import Lookahead
+from ..model.rollouts import Rollouts
+from ..networks.sampling import draw
+from ..problem.pool import Pool
+from ..problem.problem import Problem
+from ..problem.target import Target
+from ..scores import ratio
+from .density import Behavior, BehaviorModel
+from .interface import Basis, FittedQ
+from .q import FoldQ, QNetwork
 from .settings import Neural
-from .stack import draw
-from .territory import Territory
+from .w import RatioNetwork
 
 _PLENTIFUL = 25_000  # rows, from which the networks are wider and may fit sharp features that would else be noise
 _PATH_LENGTH = 32
@@ -47,7 +52,7 @@ class Networks(nn.Module):
         self.dynamics = Dynamics(pool, self.width, self.sharp) if settings.model and self.sequential else None
         self.frontier: Frontier | None = None
         self.caution: Caution | None = None  # for roll-outs from the frontier
-        self.path: Path | None = None  # of the last fit
+        self.path: Rollouts | None = None  # of the last fit
         self.reset()
 
     def reset(self) -> None:
@@ -58,8 +63,8 @@ class Networks(nn.Module):
         self.q, self.ratio = QNetwork(self.pool, self.width, self.sharp), RatioNetwork(self.pool, cells, 64, softness)
 
     @cached_property
-    def territory(self) -> Territory:
-        return Territory(self.pool)
+    def territory(self) -> DistanceToLogs:
+        return DistanceToLogs(self.pool)
 
     def _steps(self, given: int | None, epochs: float, least: float, most: float) -> int:
         return _between(least, epochs * self.rows / self.batch_size, most) if given is None else given
@@ -78,7 +83,7 @@ class Networks(nn.Module):
         least = _between(400, 4 * self.span, 4000)
         return self._steps(self.settings.steps, 20, least, least if coarse and self.sequential else max(least, 2000))
 
-    def _imagine(self, pool: Pool, target: Target, steps: int, generator: torch.Generator) -> Path | None:
+    def _imagine(self, pool: Pool, target: Target, steps: int, generator: torch.Generator) -> Rollouts | None:
         """Enough roll-outs from logged states for `steps` of fitted-Q iteration."""
         if self.dynamics is None:
             return None
@@ -137,3 +142,26 @@ class Networks(nn.Module):
 
     def lookahead(self, target: Target) -> Lookahead | None:
         return None if self.dynamics is None else Lookahead(self.dynamics, self.q, target)
+
+
+@dataclass(frozen=True)
+class NeuralQ:
+    networks: Networks
+
+    def fit(self, problem: Problem, target: Target, actions: Tensor) -> FittedQ:
+        # The values of `dm` and `mdr` use the model's own q. The paper's other estimators use the network as it is.
+        looks_ahead = problem.estimator.smoothing == 0 and problem.estimator.q_at == "logged"
+        folds, drift = self.networks.fit_q(problem.pool, target, actions, looks_ahead and not problem.fine)
+        return FittedQ(folds, drift, self.networks.lookahead) if looks_ahead else FittedQ(folds, drift)
+
+
+@dataclass(frozen=True)
+class NeuralRatio:
+    networks: Networks
+    follows_bandwidth: bool = False
+
+    def fit(self, problem: Problem, target: Target, actions: Tensor, behavior: Behavior) -> list[Basis]:
+        rows = problem.pool.rows
+        log_kernel = target.kernel.log_prob(rows.actions, actions)
+        ratios = [ratio(log_kernel - log_density) * rows.usable for log_density in behavior.on_pool]
+        return self.networks.fit_w(problem.pool, ratios, problem.starts(rows), problem.reach)

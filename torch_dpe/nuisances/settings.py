@@ -1,8 +1,23 @@
 """The networks' settings, apart from the networks so that reading a config need not import torch."""
 
+import importlib
 from dataclasses import dataclass, fields
+from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, unknown
+
+# The kinds of nuisances that have a name, each as module.class in this folder.
+KINDS = {
+    "neural": "settings.Neural",
+    "sieve": "sieve.Sieve",
+}
+
+
+def kind_named(name: str) -> Any:
+    if name not in KINDS:
+        raise unknown("kind of nuisances", name, KINDS)
+    module, kind = KINDS[name].split(".")
+    return getattr(importlib.import_module(f".{module}", __package__), kind)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .. import budgets
 from ..data.transitions import Transitions
 from ..errors import InputError
+from ..networks.tensors import spread
+from ..problem.target import Target
 from ..workers import Workers
-from .heads import BellmanHead, Blocks, block_of, count_blocks
-from .protocol import Basis, Target
-from .stack import spread
-
-_MAX_TERMS = 1000
+from .d_q import BellmanHead
+from .interface import Basis
+from .time_blocks import TimeBlocks, block_of, count_blocks
 
 
 class Monomials:
@@ -49,10 +50,10 @@ class Sieve:
     def _monomials(self, sample: Tensor, states: int) -> Monomials:
         degrees = (itertools.combinations_with_replacement(range(sample.shape[1]), d) for d in range(self.degree + 1))
         wanted = (t for t in itertools.chain(*degrees) if self.interactions or not (t and t[0] < states <= t[-1]))
-        if len(terms := list(itertools.islice(wanted, _MAX_TERMS + 1))) > _MAX_TERMS:
+        if len(terms := list(itertools.islice(wanted, budgets.MOST_SIEVE_TERMS + 1))) > budgets.MOST_SIEVE_TERMS:
             raise InputError(
-                f"A sieve of degree {self.degree} in {sample.shape[1]} variables has over {_MAX_TERMS} terms. "
-                "Lower the degree, or use the neural nuisances."
+                f"A sieve of degree {self.degree} in {sample.shape[1]} variables has over "
+                f"{budgets.MOST_SIEVE_TERMS} terms. Lower the degree, or use the neural nuisances."
             )
         return Monomials(sample, terms, self.degree)
 
@@ -76,9 +77,9 @@ class PolynomialQ:
         logged = self.features(rows.observations, rows.actions, rows.steps) * rows.usable[:, None]
         actions = target.actions(rows.observations, rows.steps)
         at_policy = target.average(self.features, rows.observations, actions, rows.steps, degree)
-        blocks = Blocks(rows.steps, self.horizon, count_blocks(self.horizon, len(rows), logged.shape[1]))
+        blocks = TimeBlocks(rows.steps, self.horizon, count_blocks(self.horizon, len(rows), logged.shape[1]))
         head = BellmanHead(logged, at_policy, rows.discounts, blocks, self.ridge, Workers())
-        self.coefficients = head.push(rows.rewards[:, None].double())[..., 0]
+        self.coefficients = head.jvp(rows.rewards[:, None].double())[..., 0]
 
     def features(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         return self.monomials(torch.cat([observations, self.support.clip(actions)], -1))

@@ -45,7 +45,7 @@ def flat_gradient(policy: Policy, actions: Tensor, coefficients: Tensor, graph: 
 
 
 @torch.enable_grad()
-def pull(
+def vjp(
     policy: Policy, clip: Callable[[Tensor], Tensor], observations: Tensor, steps: Tensor, coefficients: Tensor
 ) -> Tensor:
     """Σ_i coefficients_i · ∇τ(s_i): coefficients [N, A, C] to gradients [C, P], in float64."""
@@ -60,12 +60,12 @@ def pull(
 
 
 @torch.enable_grad()
-def push(
+def jvp(
     policy: Policy, clip: Callable[[Tensor], Tensor], observations: Tensor, steps: Tensor, directions: Tensor
 ) -> Tensor:
     """∇τ(s_i) · directions: directions [P, D] to tangents [N, A, D].
 
-    The pull is linear in its coefficients, so differentiating it gives the push, for any module.
+    The vjp is linear in its coefficients, so differentiating it gives the jvp, for any module.
     """
     tangents = directions.new_zeros(len(steps), policy.action_size, directions.shape[1])
     for start in range(0, len(steps), CHUNK):

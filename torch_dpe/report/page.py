@@ -9,7 +9,7 @@ from ..data.dataset import Dataset
 from ..data.summary import summarize
 from ..data.transitions import Estimand
 from ..errors import require
-from ..estimation.results import LOGGING, Comparison, Estimate, Evaluation
+from ..inference.results import LOGGING, Comparison, Estimate, Evaluation
 from .template import TEMPLATE
 
 jinja2 = require("jinja2", "report")

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from ..estimation.results import Evaluation, critical
+from ..inference.results import Evaluation, critical
 
 _BLUE, _PALE, _DARK = "#2563a8", "#8fb4dd", "#1f2933"
 _STYLE = {

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..nuisances.protocol import Pool
-from ..nuisances.stack import schedule, spread
+from ..networks.supervised import schedule
+from ..networks.tensors import spread
+from ..problem.pool import Pool
 
 
 class Actor(nn.Module):

@@ -8,13 +8,14 @@ import os
 import tomllib
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 from ..errors import InputError, unknown
-from ..nuisances.settings import Neural
+from ..keywords import documented
+from ..nuisances.settings import Neural, kind_named
 
 _EXAMPLES = Path(__file__).parents[1] / "configs"
 
@@ -28,9 +29,49 @@ class Collect:
     noise: float | tuple[float, ...] | None = None
 
 
+class Settings(TypedDict, total=False):
+    """`Config` as keywords of `train`, for editors and type checkers."""
+
+    gamma: float | None
+    horizon: int | None
+    seed: int
+    estimator: str
+    smoothing: float | None
+    reach: float
+    imagined: float
+    caution: float
+    correction: float | str
+    max_coefficient: float
+    bandwidth: str | float | Sequence[float]
+    kernel: str
+    folds: int
+    max_rows: int
+    refit_rows: int
+    nuisances: Any
+    hidden: Sequence[int]
+    clone_steps: int
+    rounds: int
+    steps: int
+    batch_size: int
+    optimizer: Literal["adam", "sgd"]
+    learning_rate: float
+    parameter_bounds: Sequence[float] | None
+    trust: float
+    pull: float
+    holdout: float
+    log_every: int
+    rollouts: int
+    progress: bool
+    out: str | os.PathLike[str] | None
+    device: str | None
+    load: dict[str, Any]
+    collect: Collect | Mapping[str, Any] | None
+
+
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """The settings of a training run. docs/training.md explains each."""
+    """The settings of a training run."""
 
     # The problem
     gamma: float | None = None
@@ -149,13 +190,7 @@ def _nuisances(value: Any) -> Any:
     if not isinstance(value, str | Mapping):
         return value
     settings = {"kind": value} if isinstance(value, str) else dict(value)
-    if (kind := settings.pop("kind", "neural")) == "neural":
-        return _build(Neural, settings)
-    if kind != "sieve":
-        raise unknown("kind of nuisances", kind, ("neural", "sieve"))
-    from ..nuisances.sieve import Sieve  # imports torch
-
-    return _build(Sieve, settings)
+    return _build(kind_named(settings.pop("kind", "neural")), settings)
 
 
 def _typed(name: str, value: Any, hint: Any) -> Any:

@@ -9,28 +9,29 @@ import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import nn
 from tqdm import tqdm
 
+from .. import thresholds
 from ..data.dataset import Dataset
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
-from ..estimation.comparison import compare
+from ..estimation.compare import compare
 from ..estimation.monitoring import measure
-from ..estimation.results import Comparison
-from ..estimation.study import check_data
+from ..inference.results import Comparison
+from ..keywords import documented
+from ..problem.problem import check_data
 from .actor import Actor
+from .ascent import Ascent
 from .board import Board
-from .config import Config
+from .config import Config, Settings
 from .folder import RunFolder
 from .interrupts import deferred_interrupts
-from .learner import Learner
 from .saving import EXPORTED, save_policy
 
-_FEWEST_HELD_OUT = 3  # episodes
 _VERDICTS = {
     "better": "The new policy beats the logging policy",
     "worse": "The new policy is worse than the logging policy",
@@ -57,10 +58,13 @@ class Run:
 
     def __repr__(self) -> str:
         if self.comparison is None:
-            return f"The new policy is untested: a verdict needs {_FEWEST_HELD_OUT} held-out episodes or more."
+            return (
+                f"The new policy is untested: a verdict needs {thresholds.FEWEST_HELD_OUT} held-out episodes or more."
+            )
         return f"{_VERDICTS[self.verdict]} ({self.comparison.logging.episodes} held-out episodes).\n{self.comparison}"
 
 
+@documented(Config)
 @torch.inference_mode(False)
 def train(
     data: Dataset,
@@ -71,27 +75,23 @@ def train(
     resume: bool = False,
     behavior: Any = None,
     distributed: bool = False,
-    **settings: Any,
+    **settings: Unpack[Settings],
 ) -> Run:
-    """Learn a deterministic policy from logs alone, starting from their clone or from a copy of `policy`.
-
-    `config` is a Config, a mapping or a TOML file, and any of its keys can also be given as a keyword. Roll-outs
-    in `env` are only logged. With `resume`, the run in `out` continues exactly, or starts if there is none.
-    """
+    """Learn a deterministic policy from logs alone, starting from their clone or from a copy of `policy`."""
     config = Config.read(config, **settings, **({"env": env} if isinstance(env, str) else {}))
     env = config.env if env is None else env
     check_data(data, config.folds)
     if resume and config.out is None:
         raise InputError("resume needs the folder of the run to continue. Give it as out.")
     held = round(config.holdout * data.num_episodes)
-    judged = _FEWEST_HELD_OUT <= held <= data.num_episodes - max(config.folds, 2)
+    judged = thresholds.FEWEST_HELD_OUT <= held <= data.num_episodes - max(config.folds, 2)
     held_out, training = data.split(config.holdout, seed=config.seed) if judged else (None, data)
     shared = {name: getattr(config, name) for name in ("gamma", "horizon", "kernel", "nuisances", "max_rows", "seed")}
     if config.gamma in (None, 1) and config.horizon is None:
         shared["horizon"] = int(training.lengths.max())  # both sides of the split must mean the same return
     shared |= {"behavior": behavior, "device": config.device, "distributed": distributed}
-    learner = Learner(training, config, policy, **shared)
-    leader = learner.objective.study.workers.rank == 0
+    ascent = Ascent(training, config, policy, **shared)
+    leader = ascent.objective.problem.workers.rank == 0
     if env is not None and leader:
         _check_env(env, data)
 
@@ -100,18 +100,18 @@ def train(
         if config.out is not None:
             identity = {
                 "the data's fingerprint": data.fingerprint,
-                "the starting policy": _fingerprint(learner, policy),
+                "the starting policy": _fingerprint(ascent, policy),
                 "behavior": "given" if callable(behavior) else str(behavior),
             }
             folder = RunFolder(config.out, config, identity)
             if leader:
                 stack.enter_context(folder.locked())
-        history = _ascend(learner, folder, resume, env if leader else None)
+        history = _ascend(ascent, folder, resume, env if leader else None)
         if held_out is not None and shared["horizon"] is not None and held_out.timeouts.any():
             shared["horizon"] = min(shared["horizon"], int(held_out.lengths.max()))
-        comparison = None if held_out is None else compare({"trained": learner.policy}, held_out, **shared)
+        comparison = None if held_out is None else compare({"trained": ascent.policy}, held_out, **shared)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
-        run = Run(learner.policy.eval(), config, scalars, comparison)
+        run = Run(ascent.policy.eval(), config, scalars, comparison)
         if folder is not None and leader:
             with folder.writing():
                 (folder.path / "result.json").write_text(json.dumps(run.to_dict(), indent=1))
@@ -121,9 +121,9 @@ def train(
     return run
 
 
-def _ascend(learner: Learner, folder: RunFolder | None, resume: bool, env: Any) -> list[dict[str, Any]]:
+def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) -> list[dict[str, Any]]:
     """Each round refits the nuisances, reports on the policy that they fit, steps, and saves."""
-    config, objective, workers = learner.config, learner.objective, learner.objective.study.workers
+    config, objective, workers = ascent.config, ascent.objective, ascent.objective.problem.workers
     state = None if folder is None else folder.latest(resume)
     workers.sum(torch.zeros(1))  # every worker has read the folder before the leader writes to it
     done, history = (0, []) if state is None else (state["round"], state["history"])
@@ -136,20 +136,20 @@ def _ascend(learner: Learner, folder: RunFolder | None, resume: bool, env: Any) 
     bar = tqdm(desc="training", initial=min(done, config.rounds), total=config.rounds, unit="round", disable=quiet)
     with deferred_interrupts() as interrupted, bar:
         if state is None:
-            learner.begin()
+            ascent.begin()
         else:
-            learner.load_state_dict(state["learner"])
+            ascent.load_state_dict(state["learner"])
         # One turn more than there are rounds, to report on the final policy.
         for turn in range(done, config.rounds + 1):
             reports = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds)
             try:
                 if reports or turn < config.rounds:
-                    objective.refit(learner.policy)
+                    objective.refit(ascent.policy)
                 if reports:
-                    history.append(_report(learner, turn, env))
+                    history.append(_report(ascent, turn, env))
                     bar.set_postfix(value=f"{history[-1]['scalars']['value/estimate']:.4g}")
                 if turn < config.rounds:
-                    learner.ascend(turn)
+                    ascent.ascend(turn)
                     bar.update()
             except DivergenceError as error:
                 kept = f" The last good checkpoint is in {config.out}." if config.out and turn else ""
@@ -158,21 +158,21 @@ def _ascend(learner: Learner, folder: RunFolder | None, resume: bool, env: Any) 
                 with folder.writing():
                     if reports:
                         board.log(history[-1])
-                folder.save({"round": turn + 1, "learner": learner.state_dict(), "history": history})
+                folder.save({"round": turn + 1, "learner": ascent.state_dict(), "history": history})
                 with folder.writing():
-                    save_policy(learner.policy, folder.path)
+                    save_policy(ascent.policy, folder.path)
             if workers.sum(torch.tensor(float(interrupted.is_set())))[0]:
                 raise KeyboardInterrupt(f"Stopped after round {turn + 1}." + " Resume to go on." * bool(config.out))
     if folder is not None:  # a run killed between its last checkpoint and its policy has yet to save it
         with folder.writing():
-            save_policy(learner.policy, folder.path)
+            save_policy(ascent.policy, folder.path)
     return history
 
 
-def _report(learner: Learner, turn: int, env: Any) -> dict[str, Any]:
-    scalars, weights = measure(learner.objective)
-    if env is not None and learner.config.rollouts:
-        returns = collect(env, learner.policy, episodes=learner.config.rollouts, noise=0).returns
+def _report(ascent: Ascent, turn: int, env: Any) -> dict[str, Any]:
+    scalars, weights = measure(ascent.objective)
+    if env is not None and ascent.config.rollouts:
+        returns = collect(env, ascent.policy, episodes=ascent.config.rollouts, noise=0).returns
         scalars["rollout/return"] = float(returns.mean())
     return {"round": turn, "time": time.time(), "scalars": scalars, "weights": weights}
 
@@ -187,11 +187,11 @@ def _check_env(env: Any, data: Dataset) -> None:
         )
 
 
-def _fingerprint(learner: Learner, given: Any) -> str:
+def _fingerprint(ascent: Ascent, given: Any) -> str:
     if given is None:
         return "the clone"
-    weights = torch.cat([p.detach().flatten().double().cpu() for p in learner.policy.parameters()])
-    return f"{type(learner.policy).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
+    weights = torch.cat([p.detach().flatten().double().cpu() for p in ascent.policy.parameters()])
+    return f"{type(ascent.policy).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
 
 
 def _export_own_module(policy: nn.Module, data: Dataset, folder: Path) -> None:

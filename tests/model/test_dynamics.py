@@ -1,0 +1,143 @@
+"""The parts of the neural nuisances, each against something that does not share their code."""
+
+import numpy as np
+import pytest
+import torch
+from problems import SYSTEM, TINY, TWO_ACTIONS, flat_grad, linear, network, noise
+from torch_dpe.nuisances.protocol import seeded
+from torch_dpe.nuisances.trend import plane
+from torch_dpe.nuisances.walls import TerminalLimits
+
+import torch_dpe as dpe
+from torch_dpe.model import imagination
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """The networks of large logs, on small ones."""
+    monkeypatch.setattr(neural, "_PLENTIFUL", 1)
+
+
+def test_only_nearly_linear_outputs_get_a_plane():
+    x = noise(500, 2)
+    y = torch.stack([3 * x[:, 0] + 0.2 * x[:, 1] ** 2 + 5, x[:, 0] + 2 * x[:, 1] ** 2, 0 * x[:, 0]], 1)
+    slopes, left = plane(x, y)
+    expected = np.linalg.lstsq(np.c_[x, np.ones(500)], y[:, 0].numpy(), rcond=None)[0][:2] / y[:, 0].numpy().std()
+    np.testing.assert_allclose(slopes[:, 0], expected, atol=1e-4)
+    assert not slopes[:, 1:].any() and left[0, 0] < 0.15 and left[0, 1] == 1
+
+
+def test_a_wall_is_an_edge_that_explains_endings():
+    states = torch.rand(2000, 3, generator=seeded(0))
+    successors = states + 0.05 * noise(2000, 3)
+    ended = successors[:, 0] > 1
+    successors[:, 1] = torch.where(ended & (states[:, 2] > 0.3), 2, states[:, 1])  # most falls break a second record
+    walls = TerminalLimits(states, [torch.arange(2000)])
+    walls.fit(0, successors, ended)
+    probes = torch.tensor([[1.1, 0.5, 0.5], [-0.1, 0.5, 0.5], [0.5, 2, 0.5], [0.5, 0.5, 1.1]])
+    assert walls.beyond(probes, 0).any(-1).tolist() == [True, False, False, False]
+
+
+def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it(large):
+    """x moves by a / 10 from 0, each step pays 1, and passing 1 ends the episode."""
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(200):
+        x = 0.0
+        while x <= 1:
+            a = 0.7 + 0.5 * rng.normal()
+            rows.append(([x], [a], 1.0, (x := x + a / 10) > 1))
+    data = dpe.load(
+        dict(
+            zip(
+                ("observations", "actions", "rewards", "terminals"), map(np.array, zip(*rows, strict=True)), strict=True
+            )
+        )
+    )
+    nuisances = dpe.Neural(width=16, steps=100, model_steps=100, behavior_steps=50, ratio_steps=10)
+    found = dpe.evaluate(lambda s: 0 * s + 1.2, data, gamma=0.95, estimator="dm", nuisances=nuisances)
+    assert found.value == pytest.approx(sum(0.95**t for t in range(9)), abs=0.6)
+
+
+def test_the_large_model_reaches_the_closed_form(large):
+    nuisances = dpe.Neural(width=32, steps=200, model_steps=300, ratio_steps=10)
+    found = dpe.evaluate(linear(0.6), SYSTEM.logs(1500, horizon=5), nuisances=nuisances)
+    low, high = found.interval()
+    assert low < SYSTEM.value(0.6, horizon=5) < high and high - low < 0.3
+
+
+@pytest.mark.parametrize("trace", [0.5, 1.0])
+def test_action_slopes_are_finite_differences_of_the_lambda_return(trace, large, monkeypatch):
+    monkeypatch.setattr(imagination, "_LARGEST", 1e9)
+    data = TWO_ACTIONS.logs(60, gain=0.5, horizon=4, dtype=torch.float64)
+    policy, objective = network(2, 3, 2).double(), dpe.MPGK(data, bandwidth=0.5, nuisances=TINY)
+    objective.refit(policy)
+    model, q, target = objective.networks.dynamics, objective.networks.q, objective.fit.target
+    model.noisiest.fill_(-torch.inf)
+    starts = noise(3, 5, 2).double() / 4
+    path = model.roll(target, starts, torch.zeros(3, 5, dtype=torch.int64), 3, seeded(0))
+
+    def backup(t, states, actions):
+        after, reward, discount = model.step(states, actions, path.steps[t], 0 * states)
+        value = q(model.pool.inputs(after, policy(after), path.steps[t + 1]))
+        if t < 2:
+            value = (1 - trace) * value + trace * backup(t + 1, after, policy(after))
+        return reward + discount * value
+
+    found = imagination.action_slopes(model.rough_step, q, target, path, trace)
+    for t in range(3):
+        for a, nudge in enumerate(1e-6 * torch.eye(2).double()):
+            up, down = (backup(t, path.observations[t], path.actions[t] + x) for x in (nudge, -nudge))
+            torch.testing.assert_close(found[t, ..., a], (up - down) / 2e-6, atol=1e-6, rtol=1e-5)
+
+
+class Kinked(torch.nn.Linear):
+    def forward(self, observations):
+        return super().forward(observations + (0 * observations).sqrt())  # its slope in the state is NaN
+
+
+@pytest.mark.parametrize("caution", [0, 0.5])
+def test_imagined_states_point_uphill_even_where_the_policy_has_no_slope_in_the_state(caution):
+    policy = Kinked(1, 1, bias=False)
+    policy.weight.data.fill_(0.3)
+    nuisances = dpe.Neural(width=32, steps=150, model_steps=200, ratio_steps=10)
+    objective = dpe.MPGK(SYSTEM.logs(400, horizon=5), bandwidth=0.5, nuisances=nuisances, imagined=10, caution=caution)
+    objective(policy).backward()
+    assert -flat_grad(policy).item() > 0.3 * SYSTEM.gradient(0.3, horizon=5)
+    assert all(p.grad is None for p in objective.parameters())
+    with pytest.raises(dpe.InputError, match="imagined is -1"):
+        dpe.MPGK(SYSTEM.logs(10), imagined=-1)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_refits_and_the_losss_value_do_not_need_the_callers_gradients(mode):
+    found = []
+    for context in (torch.enable_grad, mode):
+        objective = dpe.MPGK(SYSTEM.logs(60, horizon=4), nuisances=TINY, imagined=1, caution=0.5)
+        first, moved = linear(0.5), linear(0.6)
+        with context():
+            objective.refit(first)
+            loss = objective(moved).item()
+        objective(moved).backward()
+        found.append((loss, moved.weight.grad.item()))
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize(("episodes", "horizon", "rows"), [(90, 4, 120), (90, 4, 110), (18, 20, 10)])
+def test_refits_take_all_the_logs_a_part_at_a_time(episodes, horizon, rows):
+    objective, seen = dpe.MPGK(SYSTEM.logs(episodes, horizon=horizon), nuisances=TINY, refit_rows=rows), []
+    for _ in range(3):
+        objective.refit(linear(0.5))
+        seen += objective.part.pool.rows.episodes.unique().tolist()
+    assert sorted(seen) == list(range(episodes))
+
+
+def test_a_large_models_state_holds_all_that_the_next_refit_needs(large):
+    data, policy = SYSTEM.logs(90, horizon=4), linear(0.5)
+    first, second = (dpe.MPGK(data, nuisances=TINY, refit_rows=120, imagined=1, caution=1) for _ in range(2))
+    first.refit(policy)
+    second.load_state_dict(first.state_dict())
+    gradients = []
+    for objective in (first, second):
+        objective.refit(policy)
+        gradients += torch.autograd.grad(objective(policy), policy.weight)
+    assert torch.equal(*gradients) and gradients[0] != 0

@@ -1,0 +1,60 @@
+"""One fold's four nuisances, written out as functions that a user can call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import Kernel
+from ..nuisances.interface import Basis, Nuisances, q_basis, w_basis
+from ..nuisances.time_blocks import TimeBlocks
+from ..policies import derivatives
+from ..problem.problem import Problem
+from .cross_fitting import Fold
+
+
+class FoldNuisances:
+    """q and w [N], and their derivatives [N, D] along `directions` [D, P]. `steps` default to 0."""
+
+    def __init__(self, problem: Problem, nuisances: Nuisances, k: int, kernel: Kernel, directions: Tensor) -> None:
+        fold = Fold(problem, nuisances, k, slopes=True)
+        rows, flow = fold.train.rows, fold.flow(kernel)
+        tangents = derivatives.jvp(
+            nuisances.target.policy, problem.support.clip, rows.observations, rows.steps, directions
+        )
+        self.directions = directions.T
+        self.held_out = (problem.fold == k).nonzero()[:, 0]  # the episodes that these nuisances never saw
+        self._q, self._w, self._horizon, self._like = (
+            nuisances.q.folds[k],
+            nuisances.w[k],
+            problem.estimand.horizon,
+            rows.observations,
+        )
+        self._q_head, self._w_head = fold.q_head(tangents, directions), fold.w_head(flow, tangents, directions)
+        self._ratio_head = None if flow is None else flow[0].head
+
+    def _arguments(self, *columns: Any, steps: Any) -> list[Tensor]:
+        tensors = [torch.as_tensor(column).to(self._like) for column in columns]
+        return [*tensors, torch.as_tensor(steps, device=self._like.device).expand(len(tensors[0]))]
+
+    def _apply(self, features: Tensor, head: Tensor, steps: Tensor) -> Tensor:
+        return TimeBlocks(steps, self._horizon, len(head)).expand(features.double(), head).to(self._like)
+
+    def q(self, observations: Any, actions: Any, steps: Any = 0) -> Tensor:
+        return self._q(*self._arguments(observations, actions, steps=steps)).to(self._like)
+
+    def d_q(self, observations: Any, actions: Any, steps: Any = 0) -> Tensor:
+        arguments = self._arguments(observations, actions, steps=steps)
+        return self._apply(q_basis(self._q)(*arguments), self._q_head, arguments[-1])
+
+    def w(self, observations: Any, steps: Any = 0) -> Tensor:
+        arguments = self._arguments(observations, steps=steps)
+        if isinstance(self._w, Basis) and self._ratio_head is not None:
+            return self._apply(self._w.features(*arguments), self._ratio_head, arguments[-1])[:, 0]
+        return self._w(*arguments).to(self._like)
+
+    def d_w(self, observations: Any, steps: Any = 0) -> Tensor:
+        arguments = self._arguments(observations, steps=steps)
+        return self._apply(w_basis(self._w)(*arguments), self._w_head, arguments[-1])

@@ -1,0 +1,214 @@
+"""`MPGK`: the gradient estimate as a loss, for anyone's own loop and optimiser."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..data.dataset import Dataset
+from ..errors import DivergenceError, InputError
+from ..inference.evidence import signal_share
+from ..keywords import documented
+from ..model.caution import Caution
+from ..model.imagination import capped
+from ..networks.sampling import seeded, take
+from ..nuisances.interface import Nuisances
+from ..nuisances.learner import Learner
+from ..nuisances.neural import NeuralQ
+from ..policies import derivatives
+from ..policies.wrapping import CHUNK, Policy
+from ..problem.options import Keywords, Options
+from ..problem.problem import Problem
+from . import bandwidth
+from .coefficients import Linearisation, linearise, term_shares
+from .episode_scores import episode_scores
+from .fold_nuisances import FoldNuisances
+from .gradient import directions_for, fixed_correction
+from .steps import gather_evidence
+
+Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
+
+
+@documented(Options)
+class MPGK(nn.Module):
+    """A loss whose gradient in the policy's parameters is minus the estimated policy gradient.
+
+    By default each call solves the heads afresh for the current policy, on all the rows. With `batch_size`, the
+    heads are solved once in `refit`, and each call draws that many rows.
+    """
+
+    bandwidth: Tensor
+    refits: Tensor
+
+    def __init__(
+        self,
+        data: Dataset,
+        *,
+        reach: float = 1.0,
+        batch_size: int | None = None,
+        refit_rows: int | None = None,
+        imagined: float = 0.0,
+        caution: float = 0.0,
+        correction: float | str = "auto",
+        max_coefficient: float | None = None,
+        **options: Unpack[Keywords],
+    ) -> None:
+        super().__init__()
+        problem = Problem.of(data, Options.of(options), gradient=True)
+        self.problem = replace(problem, reach=reach, fine=refit_rows is None)
+        self.part = self.problem  # the part of the logs that the last refit took
+        self.learner = Learner(self.problem)
+        for name, value, most in (("reach", reach, 1), ("imagined", imagined, 10), ("caution", caution, 2)):
+            if not (isinstance(value, int | float) and 0 <= value <= most):
+                raise InputError(f"{name} is {value!r}. Give a number from 0 to {most}.")
+        for name, size in (
+            ("batch_size", batch_size),
+            ("refit_rows", refit_rows),
+            ("max_coefficient", max_coefficient),
+        ):
+            if size is not None and not size > 0:
+                raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
+        if reach < 1 and problem.estimator.weights == "cumulative":
+            raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
+        self.caution, self.batch_size, self.refit_rows = caution, batch_size, refit_rows
+        self.correction, self.max_coefficient = fixed_correction(self.problem, correction), max_coefficient
+        self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.problem.device)
+        if self.learner.has_networks:
+            self.networks = self.learner.networks
+        self.imagined = imagined if isinstance(self.learner.q, NeuralQ) else 0.0
+        if self.imagined:
+            self.networks.follow_policy()
+        kernel, actions = bandwidth.given(self.problem), self.problem.rows.actions
+        self.register_buffer("bandwidth", kernel.bandwidth if kernel else torch.zeros_like(actions[0]))
+        self.register_buffer("refits", torch.zeros((), dtype=torch.int64))
+        self._fit: Nuisances | None = None
+        self._rows: tuple[Tensor, ...] = ()  # observations, steps, actions at the last solve, and coefficients
+
+    @property
+    def fit(self) -> Nuisances:
+        if self._fit is None:
+            raise InputError("The nuisances are not fitted yet. Call refit(policy) first.")
+        return self._fit
+
+    @torch.inference_mode(False)
+    def refit(self, policy: Any) -> None:
+        """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
+        turn = int(self.refits)
+        problem = self.problem.part(turn, self.refit_rows)
+        self.part = replace(problem, beyond=())
+        wrapped = problem.policy(policy)
+        if self.imagined and self.caution:  # not sooner, since the noise may need a fit
+            cautious = self.networks.dynamics is not None and wrapped.parameters()
+            noise = self.learner.noise
+            self.networks.caution = Caution(self.caution, noise, self.networks.territory) if cautious else None
+        needed = wrapped.parameters() and (turn == 0 or self.correction is None)
+        along = directions_for(problem, wrapped) if needed else None
+        scores = None
+        if self.bandwidth.all():
+            self._fit = self.learner.fit(self.part, wrapped, [problem.kernel(self.bandwidth)], warm=True)[0]
+        else:
+            scores = gather_evidence(problem, self.learner, wrapped, along).scores
+            self._fit = replace(scores.nuisances, kernels=[scores.kernel], lookahead=None)
+            self.bandwidth = scores.kernel.bandwidth
+        if self.correction is None and along is not None:
+            scores = scores or episode_scores(self.part, self.fit, along)[0]
+            self.shares = term_shares(signal_share(scores.corrections)).to(self.shares)
+        self.refits += 1
+        self._generator = seeded(problem.options.seed, "actor batches", turn)
+        self._linearise()
+
+    @torch.inference_mode(False)
+    def _follow(self, policy: Policy) -> None:
+        """Solve the heads again if the policy has moved."""
+        target, rows = replace(self.fit.target, policy=policy), self.part.rows
+        if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
+            self._fit = replace(self.fit, target=target, actions=actions)
+            self._linearise()
+
+    def _linearise(self) -> None:
+        problem = self.part
+        self.linearisation: Linearisation = linearise(problem, self.fit, problem.kernel(self.bandwidth))
+        coefficients, value = problem.workers.sum(
+            self.linearisation.coefficients @ self.shares, self.linearisation.value
+        )
+        if not coefficients.isfinite().all():
+            raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower learning_rate.")
+        if self.max_coefficient is not None:
+            coefficients = capped(coefficients, self.bandwidth, self.max_coefficient)
+        self.coefficients, self._value = coefficients, value
+        self._rest = None if self.linearisation.rest is None else self.shares @ self.linearisation.rest
+        self._rows = (problem.rows.observations, problem.rows.steps, self.fit.actions, coefficients)
+        if self.imagined and self.networks.path is not None and self.fit.target.policy.parameters():
+            self._rows = tuple(map(torch.cat, zip(self._rows, self._imagine(), strict=True)))
+
+    def _imagine(self) -> tuple[Tensor, ...]:
+        """Rows in imagined states, with coefficients on the scale of the logged rows' own."""
+        target, count = self.fit.target, math.ceil(self.imagined * len(self.coefficients))
+        generator = seeded(self.problem.options.seed, "imagined", int(self.refits))
+        observations, steps, slopes = self.networks.imagined(target, count, generator)
+        slopes = capped(slopes.double(), self.bandwidth, self.max_coefficient or count)
+        direct = self.problem.workers.sum(self.linearisation.coefficients[..., 0])[0]
+        plain, corrected, size = ((x * self.bandwidth).norm(dim=-1).mean() for x in (direct, self.coefficients, slopes))
+        # The noisier the correction, the more the model counts; but it fades as the direct term does, near an optimum.
+        wanted = (plain * corrected).sqrt()
+        return observations, steps, target.actions(observations, steps), slopes * wanted / size.clamp(min=1e-100)
+
+    def forward(self, policy: Any, *, penalty: Penalty | None = None) -> Tensor:
+        """Minus the estimated objective, plus the mean of `penalty` over the same rows."""
+        if self._fit is None:
+            self.refit(policy)
+        problem, wrapped = self.part, Policy(policy, len(self.bandwidth))
+        rows = problem.rows
+        if self.batch_size is None:
+            self._follow(wrapped)
+            chosen = torch.arange(len(self._rows[0]))
+        else:
+            chosen = torch.randint(len(self._rows[0]), (self.batch_size,), generator=self._generator)
+
+        columns = self._rows  # the backward pass may come after the next refit
+
+        def part(index: Tensor) -> Tensor:
+            observations, steps, before, coefficients = (take(x, index) for x in columns)
+            actions = wrapped(observations, steps)
+            gain = len(rows) * (coefficients * (problem.support.clip(actions) - before)).sum()
+            return ((0 if penalty is None else penalty(observations, actions, before).sum()) - gain) / len(chosen)
+
+        # Recomputing each chunk in the backward pass keeps memory independent of the number of rows.
+        chunks = problem.workers.share(chosen).split(CHUNK)
+        run = part if len(chunks) == 1 else partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
+        loss = torch.stack([run(chunk) for chunk in chunks]).sum()
+        if torch.is_grad_enabled() and not loss.requires_grad:
+            raise InputError("The policy's actions have no gradient. Pass an nn.Module with trainable parameters.")
+        if self._rest is not None:
+            flat = derivatives.flat_parameters(wrapped)
+            loss = loss - self._rest @ (flat - flat.detach()).to(self._rest)
+        return (self._shared(loss, policy, wrapped) - self._value).to(self.bandwidth.dtype)
+
+    def _shared(self, loss: Tensor, policy: Any, wrapped: Policy) -> Tensor:
+        """A loss with the same gradient on every worker: summed over shards, or averaged over DDP's replicas."""
+        workers, replicated = self.problem.workers, isinstance(policy, nn.parallel.DistributedDataParallel)
+        if not (loss.requires_grad and (workers.size > 1 or replicated)):
+            return loss
+        gradient = derivatives.flat_gradient(wrapped, loss, torch.ones_like(loss))
+        if workers.size > 1:
+            gradient, loss = workers.sum(gradient, loss.detach().to(gradient))
+        else:
+            dist.all_reduce(gradient, group=policy.process_group)
+            gradient /= dist.get_world_size(policy.process_group)
+        flat = derivatives.flat_parameters(wrapped)
+        return loss.detach() + gradient @ (flat - flat.detach())
+
+    def nuisances(self, fold: int = 0, *, directions: Any = None) -> FoldNuisances:
+        """One fold's q, d_q, w and d_w as functions. Derivatives are along `directions`, as in `gradient`."""
+        if not 0 <= fold < self.problem.options.folds:
+            raise InputError(f"fold is {fold}. Give a number from 0 to {self.problem.options.folds - 1}.")
+        along = directions_for(self.problem, self.fit.target.policy, directions)
+        return FoldNuisances(self.part, self.fit, fold, self.problem.kernel(self.bandwidth), along)

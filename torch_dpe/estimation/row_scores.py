@@ -1,0 +1,188 @@
+"""One fold's nuisances evaluated on some rows, and the score that they give there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from .. import scores
+from ..data.transitions import Transitions, following
+from ..kernels import Kernel
+from ..networks.tensors import chunked
+from ..nuisances.interface import Nuisances, q_basis, w_basis
+from ..policies.wrapping import CHUNK
+from ..problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Local:
+    """A number for each row [N], and its slope in that row's action τ(s) [N, A]."""
+
+    value: Tensor
+    slope: Tensor
+
+    def along(self, tangents: Tensor) -> Tensor:
+        """Its derivatives [N, D] when the actions move by `tangents` [N, A, D]."""
+        return (self.slope[..., None] * tangents).sum(1)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Each row's share of the score, and the inputs that carry its dependence on θ."""
+
+    shares: Tensor
+    weights: Tensor
+    residuals: Tensor
+    inputs: dict[str, Tensor]
+
+    @property
+    def columns(self) -> dict[str, Tensor]:
+        """What diagnostics look at."""
+        inputs = {name: self.inputs[name].detach() for name in ("w", "log_ratio")}
+        return inputs | {"weights": self.weights, "residuals": self.residuals}
+
+    def sensitivities(self) -> dict[str, Tensor]:
+        """The score's partial derivative in each input."""
+        slopes = torch.autograd.grad(self.shares.sum(), list(self.inputs.values()), materialize_grads=True)
+        return dict(zip(self.inputs, slopes, strict=True))
+
+
+class RowScorer:
+    """Everything is computed when first needed. With `slopes`, locals also carry their slopes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        nuisances: Nuisances,
+        k: int,
+        rows: Transitions,
+        actions: Tensor,
+        log_density: Tensor,
+        slopes: bool,
+    ) -> None:
+        self.problem, self.nuisances, self.k = problem, nuisances, k
+        self.rows, self.actions = rows, actions
+        self.log_density, self.slopes = log_density, slopes
+        self.q, self.w = nuisances.q.folds[k], nuisances.w[k]
+        self.degree = getattr(self.q, "degree", 5 if actions.shape[1] <= 2 else 3)
+        self.starts = problem.starts(rows)
+
+    def _local(self, function: Callable[..., Tensor], *more: Tensor) -> Local:
+        """Evaluate function(observations, τ, steps, *more) a chunk at a time."""
+        columns = (self.rows.observations, self.actions, self.rows.steps, *more)
+        if not self.slopes:
+            return self._constant(chunked(function, *columns))
+        values, slopes = [], []
+        for observations, actions, *rest in zip(*(x.split(CHUNK) for x in columns), strict=True):
+            with torch.enable_grad():
+                actions = actions.detach().requires_grad_()
+                value = function(observations, actions, *rest)
+                # A function that ignores the action has no graph, and a slope of zero.
+                slopes += torch.autograd.grad(value.sum() + 0 * actions.sum(), actions)
+            values.append(value.detach())
+        return Local(torch.cat(values).double(), torch.cat(slopes).double())
+
+    def _constant(self, value: Tensor) -> Local:
+        return Local(value, value.new_zeros(()).expand(self.actions.shape))
+
+    def _at(self, function: Callable[..., Tensor], actions: Tensor) -> Tensor:
+        actions = self.problem.support.clip(actions)
+        return chunked(function, self.rows.observations, actions, self.rows.steps, dtype=None)
+
+    @cached_property
+    def value(self) -> Local:
+        """v(s), the paper's f₃."""
+        if self.q is None:
+            return self._constant(torch.zeros_like(self.starts))
+        return self._local(partial(self.nuisances.target.average, self.q, degree=self.degree))
+
+    @cached_property
+    def baseline(self) -> Local:
+        """The paper's f₁."""
+        if self.q is None or (self.problem.estimator.q_at == "policy" and self.problem.estimator.smoothing == 0):
+            return self.value
+        return (
+            self._local(self.q)
+            if self.problem.estimator.q_at == "policy"
+            else self._constant(self._at(self.q, self.rows.actions).double())
+        )
+
+    @cached_property
+    def logged_features(self) -> Tensor:
+        return self._at(q_basis(self.q), self.rows.actions).mul_(self.rows.usable[:, None])
+
+    @cached_property
+    def value_features(self) -> Tensor:
+        average = partial(self.nuisances.target.average, q_basis(self.q), degree=self.degree)
+        return self._at(average, self.actions)
+
+    @cached_property
+    def baseline_features(self) -> Tensor:
+        if self.problem.estimator.q_at != "policy":
+            return self.logged_features
+        return self._at(q_basis(self.q), self.actions)
+
+    @cached_property
+    def state_features(self) -> Tensor:
+        """A partition's sums are well conditioned, so its own precision will do."""
+        dtype = None if getattr(self.w, "partition", False) else torch.float64
+        return chunked(w_basis(self.w), self.rows.observations, self.rows.steps, dtype=dtype)
+
+    @cached_property
+    def _density_at_policy(self) -> Local:
+        density, support = self.nuisances.behavior.densities[self.k], self.problem.support
+
+        def at_policy(observations: Tensor, actions: Tensor, steps: Tensor, logged: Tensor) -> Tensor:
+            # On an atom the kernel gives a probability, so π_b must give one there too, and only there.
+            if support.atoms.any():
+                inside = torch.nextafter(support.bounds, support.bounds.flip(0))
+                actions = logged.where(torch.logical_or(*support.on_atom(logged)), actions.clamp(*inside))
+            return density(observations, actions, steps).clamp(min=-1e4)
+
+        return self._local(at_policy, self.rows.actions)
+
+    def log_ratio(self, kernel: Kernel, density_at: str = "logged") -> Local:
+        """log ρ = log K_h(a − τ(s)) − log f₂, and zero on unusable rows."""
+        top = self._local(lambda _, actions, __, logged: kernel.log_prob(logged, actions), self.rows.actions)
+        bottom = self._density_at_policy if density_at == "policy" else self._constant(self.log_density)
+        usable = self.rows.usable
+        return Local((top.value - bottom.value) * usable, (top.slope - bottom.slope) * usable[:, None])
+
+    def score(self, log_ratio: Tensor, w: Tensor, baseline: Tensor | None = None) -> Scored:
+        """The estimator's score, from log ρ and w. `baseline` replaces f₁."""
+        rows, estimator, reach = self.rows, self.problem.estimator, self.problem.reach
+        values = {
+            "start": self.value.value,
+            "next": self.value.value,
+            "baseline": self.baseline.value if baseline is None else baseline,
+            "log_ratio": log_ratio,
+            "w": w,
+        }
+        x = {name: value.detach().requires_grad_(self.slopes) for name, value in values.items()}
+        # Beyond its reach the next value counts as part of the reward, and so is held fixed.
+        next_values = following(torch.lerp(self.value.value, x["next"], reach))
+        residuals = scores.residual(rows.rewards, rows.discounts, next_values, x["baseline"])
+        weights = self._weights(x["log_ratio"], x["w"]) if estimator.weights != "none" else torch.zeros_like(w)
+        return Scored(
+            scores.score(self.starts, x["start"], weights, residuals), weights.detach(), residuals.detach(), x
+        )
+
+    def _weights(self, log_ratio: Tensor, w: Tensor) -> Tensor:
+        rows, estimator = self.rows, self.problem.estimator
+        if estimator.weights == "marginal":
+            weights, discount = w * scores.ratio(log_ratio) * rows.usable, torch.ones_like(w)
+            if estimator.normalize:
+                weights = weights * (w * rows.usable).sum() / weights.sum().clamp(min=1e-100)
+        else:
+            log_weights = scores.cumulative(log_ratio, rows.episodes)
+            discount = self.problem.estimand.gamma ** rows.steps.double() * rows.usable
+            if estimator.normalize:
+                ended = rows.usable & (rows.discounts == 0)
+                weights = scores.normalize_by_step(log_weights, rows.steps, rows.usable, ended)
+            else:
+                weights = scores.ratio(log_weights)
+        return discount * (weights if estimator.clip is None else weights.clamp(max=estimator.clip))

@@ -1,0 +1,86 @@
+"""What each keyword means. `help()` and the command line read it from here, and the defaults from the code."""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from dataclasses import MISSING, fields
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=Callable[..., Any])
+
+MEANINGS = {
+    # Estimating
+    "gamma": "The discount. Alone, it asks for the infinite discounted sum.",
+    "horizon": "Stop the sum after this many steps. With no gamma either, it is the longest logged episode.",
+    "estimator": "mdr, dm, is, cdrk, cdrd, mdrk or mdrd for a value, and mpg, dpg, ispg, cpgk, cpgd, mpgk or mpgd for "
+    "a gradient. The first of each is the default.",
+    "smoothing": "1 integrates q over the kernel, and 0 plugs in the action. Each estimator has its own default.",
+    "bandwidth": "auto, bootstrap, or the kernel's standard deviation: one number, or one for each action.",
+    "kernel": "gaussian, biweight or triweight.",
+    "folds": "The number of cross-fitting folds.",
+    "behavior": "The logging policy, as a function that returns a torch distribution; or fitted, to ignore logged "
+    "propensities.",
+    "nuisances": "How q and w are learnt: neural, sieve, their settings, or an object with fit_q or fit_w.",
+    "max_rows": "Fit the nuisances on about this many transitions at most.",
+    "seed": "The seed of the folds and the networks.",
+    "device": "Where the nuisances run, such as cpu or cuda. The default is the policy's device.",
+    "distributed": "Share the job over torch's default process group.",
+    # Gradients
+    "directions": "Rows [D, P] along which to give errors: by default each parameter of a small actor, and a few "
+    "random unit vectors for a large one.",
+    "correction": "The share of the doubly robust terms to keep, from 0 to 1. auto lets their measured noise decide.",
+    "reach": "How far ahead the gradient follows the policy's visits. Below 1, it starts from every logged state.",
+    "batch_size": "The rows in one step of the actor. None or 0 takes all of them.",
+    "refit_rows": "Let each refit take another part of the logs, of about this many rows. None or 0 takes all.",
+    "imagined": "States from the one-step model's roll-outs to train in, for each logged one.",
+    "caution": "How strongly those roll-outs are guarded against the model's mistakes, from 0 to 2.",
+    "max_coefficient": "Cap each row's pull on its action at this multiple of the mean.",
+    # Training
+    "policy": "A module to start from, which is copied. The default is the logs' clone.",
+    "config": "A Config, a mapping or a TOML file. Keywords override it.",
+    "resume": "Continue the run in `out` exactly, or start it if there is none.",
+    "hidden": "The widths of the default actor's layers.",
+    "clone_steps": "Steps of behaviour cloning.",
+    "rounds": "How many times the nuisances are refitted.",
+    "steps": "The actor's optimiser steps in each round.",
+    "optimizer": "adam or sgd.",
+    "learning_rate": "The actor's learning rate.",
+    "parameter_bounds": "[low, high], onto which every parameter is projected after each step.",
+    "trust": "How far a usual state's action moves in a round, in standard deviations of the logs' exploration.",
+    "pull": "The pull toward the clone. A usual state's action settles 1 / pull such deviations from it.",
+    "holdout": "The share of episodes that is kept from the actor, for the verdict.",
+    "log_every": "Rounds between reports, or 0 for none.",
+    "rollouts": "Episodes that a report rolls out in `env`.",
+    "progress": "Show a progress bar, and the verdict.",
+    "out": "The run's folder.",
+    "env": "An environment, or its name. Roll-outs in it are only reported.",
+    "data": "For the command line: the file of logs.",
+    "load": "For the command line: a table of load's keywords.",
+    "collect": "For the command line, in place of data: a table with episodes, policy and noise, to log from env.",
+}
+
+
+def documented(more: Any = None) -> Callable[[T], T]:
+    """List a function's keywords in its docstring and signature, with the fields of the dataclass `more` among them."""
+
+    def decorate(function: T) -> T:
+        signature = inspect.signature(function)
+        parameters = {name: x for name, x in signature.parameters.items() if x.kind != x.VAR_KEYWORD}
+        for field in fields(more) if more else ():
+            default = field.default if field.default_factory is MISSING else field.default_factory()
+            keyword = inspect.Parameter.KEYWORD_ONLY
+            parameters.setdefault(field.name, inspect.Parameter(field.name, keyword, default=default))
+        lines = [
+            textwrap.fill(f"{x.name}={x.default!r}: {MEANINGS[x.name]}", 100, subsequent_indent="    ")
+            for x in parameters.values()
+            if x.kind == x.KEYWORD_ONLY
+        ]
+        listed = textwrap.indent("\n".join(lines), "    ")
+        function.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\nKeywords, with their defaults:\n{listed}"
+        if more and inspect.isfunction(function):
+            function.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
+        return function
+
+    return decorate

@@ -1,0 +1,53 @@
+"""Roll-outs of a policy in the one-step model, and what they need of q."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..networks.ensemble import EnsembleMLP
+from ..problem.pool import Pool
+
+Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.rough_step`
+
+
+class Critic(Protocol):
+    """Every fold's q, on `Pool.inputs`."""
+
+    pool: Pool
+    network: EnsembleMLP
+
+    def __call__(self, inputs: Tensor, members: Any = ..., dtype: torch.dtype | None = None) -> Tensor: ...
+
+    def attainable(self, values: Tensor, steps: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Rollouts:
+    """Roll-outs of T steps from n states, for each of K folds."""
+
+    observations: Tensor  # [T + 1, K, n, S]
+    actions: Tensor  # [T + 1, K, n, A]
+    steps: Tensor  # [T + 1, K, n]
+    rewards: Tensor  # [T, K, n]
+    discounts: Tensor  # [T, K, n]: γ times the chance that the episode goes on
+
+    def jumps(self) -> tuple[Tensor, Tensor]:
+        """From each step to the path's end: the discounted rewards, and the discount on what follows. [T, K, n]."""
+        returns, discounts = self.rewards.clone(), self.discounts.clone()
+        for t in reversed(range(len(returns) - 1)):
+            returns[t] += discounts[t] * returns[t + 1]
+            discounts[t] *= discounts[t + 1]
+        return returns, discounts
+
+    def first(self, count: int) -> Rollouts:
+        """That many of each fold's roll-outs."""
+        return Rollouts(*(getattr(self, column.name)[:, :, :count] for column in fields(self)))
+
+    def visits(self) -> Tensor:
+        """The discounted chance of reaching each step, [T, K, n]."""
+        return torch.cat([torch.ones_like(self.discounts[:1]), self.discounts[:-1]]).cumprod(0)

@@ -1,0 +1,36 @@
+"""Small things that every fit does with its tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..policies.wrapping import CHUNK
+
+
+def spread(x: Tensor) -> Tensor:
+    """Each column's standard deviation; for a constant column, its size or 1."""
+    size = x.abs().amax(0)
+    deviation = x.std(0, correction=0)
+    return torch.where(deviation > 1e-6 * size, deviation, size.where(size > 0, 1))
+
+
+def fast_dtype(like: Tensor) -> torch.dtype:
+    """bfloat16 where the processor multiplies it natively; the data's own type otherwise."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return torch.bfloat16 if like.dtype == torch.float32 and like.is_cpu and native() else like.dtype
+
+
+@torch.no_grad()
+def chunked(function: Callable[..., Tensor], *columns: Tensor, dtype: torch.dtype | None = torch.float64) -> Tensor:
+    """`function` over rows, a chunk at a time and without a graph. With `dtype=None` it keeps its own type."""
+    result = None
+    for i, chunk in enumerate(zip(*(x.split(CHUNK) for x in columns), strict=True)):
+        part = function(*chunk)
+        if result is None:
+            result = part.new_empty(len(columns[0]), *part.shape[1:], dtype=dtype)
+        result[i * CHUNK : (i + 1) * CHUNK] = part
+    assert result is not None
+    return result

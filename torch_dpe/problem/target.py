@@ -1,0 +1,43 @@
+"""The policy that is being valued, as the nuisances see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..data.transitions import Estimand
+from ..kernels import Kernel
+from ..policies.wrapping import Policy
+
+
+@dataclass(frozen=True)
+class Target:
+    """The policy whose nuisances are wanted: τ, smoothed by `smoothing` times the kernel."""
+
+    policy: Policy
+    kernel: Kernel
+    smoothing: float
+    estimand: Estimand
+
+    def actions(self, observations: Tensor, steps: Tensor) -> Tensor:
+        """τ(s) within the action bounds, [N, A]."""
+        return self.kernel.support.clip(self.policy.act(observations, steps))
+
+    def average(
+        self,
+        function: Callable[[Tensor, Tensor, Tensor], Tensor],
+        observations: Tensor,
+        actions: Tensor,
+        steps: Tensor,
+        degree: int,
+    ) -> Tensor:
+        """∫ function(s, a, t) K(a − τ) da for τ = `actions`, exact for polynomials up to `degree`."""
+        nodes, weights = self.kernel.nodes(actions, self.smoothing, degree)
+        if len(weights) == 1:
+            return function(observations, nodes[0], steps)
+        total = weights[0] * function(observations, nodes[0], steps)
+        for node, weight in zip(nodes[1:], weights[1:], strict=True):
+            total = total + weight * function(observations, node, steps)
+        return total
