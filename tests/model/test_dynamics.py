@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import torch
 from problems import SYSTEM, TINY, TWO_ACTIONS, flat_grad, linear, network, noise
-from torch_dpe.nuisances.protocol import seeded
-from torch_dpe.nuisances.trend import plane
-from torch_dpe.nuisances.walls import TerminalLimits
 
 import torch_dpe as dpe
 from torch_dpe.model import imagination
+from torch_dpe.model.terminal_limits import TerminalLimits
+from torch_dpe.model.trend import plane
+from torch_dpe.networks.sampling import seeded
+from torch_dpe.nuisances import neural
 
 
 @pytest.fixture
