@@ -12,7 +12,7 @@
   kind=${1:-core}
   case $kind in
     core) venv=.venv packages=(-e .) ;;
-    dev) venv=.venv packages=(-e ".[all,dev]" "minari[create]" stable-baselines3 torchrl tensordict) ;;
+    dev) venv=.venv packages=(-e ".[all,dev]" "minari[create]" stable-baselines3 torchrl tensordict polars) ;;
     peers) venv=.venv-peers packages=(-e ".[hdf5,tables,onnx,report]" pytest hypothesis d3rlpy scope-rl) ;;
     *) echo "usage: scripts/setup.sh core|dev|peers" >&2; exit 2 ;;
   esac

@@ -152,7 +152,8 @@ def test_time_limit_turns_endings_into_limits_and_cuts_unflagged_runs():
         ({}, {"action_bounds": spaces.Discrete(4)}, "continuous actions"),
         ({}, {"dtype": torch.int64}, "torch.float32 or torch.float64"),
         ({}, {"time_limit": 0}, "time_limit is 0"),
-        ({}, {"episode": "id"}, "no use for episode="),
+        ({}, {"episode": "id"}, "Unknown key for episode"),
+        ({}, {"missing": "drop"}, "no use for missing="),
     ],
 )
 def test_mistakes_are_named(changes, options, message):

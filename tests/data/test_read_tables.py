@@ -216,8 +216,10 @@ def test_frames_and_parquet(tmp_path):
     pd.testing.assert_frame_equal(frame, untouched)
     with pytest.raises(dpe.InputError, match="'weight', row 1, holds 'nan'"):
         dpe.load(frame.assign(weight=[1, np.nan, 1, 1, 1]), **ROLES)
-    with pytest.raises(dpe.InputError, match="'weight', row 0.*a vector"):
-        dpe.load(frame.assign(weight=list(np.ones((5, 2)))), **ROLES)
+    vectors = frame.assign(weight=[[weight, 1] for weight in frame["weight"]])
+    data = dpe.load(vectors, **ROLES)
+    assert data.columns[:3] == ["weight[0]", "weight[1]", "site=Besançon"]
+    assert data.observations[0].tolist() == data.encode(vectors)[-1].tolist() == [72.5, 1, 0, 1]
     with pytest.raises(dpe.InputError, match="Did you mean 'outcome'"):
         dpe.load(tmp_path / "table.parquet", **ROLES | {"rewards": "outcomes"})
 

@@ -30,6 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError, DivergenceError) as error:
         print(f"torch-dpe: {error}", file=sys.stderr)
         return 1 if isinstance(error, DivergenceError) else 2
+    except MemoryError:
+        print(
+            "torch-dpe: This needs more memory than the process may have. Use fewer rows or columns.", file=sys.stderr
+        )
+        return 2
     except KeyboardInterrupt as interruption:
         print(f"torch-dpe: {str(interruption) or 'Interrupted.'}", file=sys.stderr)
         return 130

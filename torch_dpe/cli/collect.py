@@ -15,6 +15,7 @@ def add(subparsers: Any) -> None:
     parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--policy", help="a run folder, an exported policy or module:name (default: random actions)")
     parser.add_argument("--noise", type=float, nargs="+", metavar="SD", help="Gaussian exploration, in action units")
+    parser.add_argument("--history", type=int, default=0, metavar="STEPS", help="earlier steps in each observation")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.set_defaults(run=run)
@@ -28,7 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
     from .policies import find_policy
 
     policy = None if arguments.policy is None else find_policy(arguments.policy)
-    data = collect(arguments.env, policy, episodes=arguments.episodes, noise=arguments.noise, seed=arguments.seed)
+    options = {name: getattr(arguments, name) for name in ("episodes", "noise", "seed", "history")}
+    data = collect(arguments.env, policy, **options)
     data.save(arguments.out)
     summary = {"episodes": data.num_episodes, "transitions": len(data), "mean_return": float(data.returns.mean())}
     text = "Saved {episodes} episodes ({transitions} transitions, mean return {mean_return:.5g}).".format(**summary)

@@ -15,7 +15,7 @@ SHOWN = 40  # columns listed before the rest are left to --json
 
 def add(subparsers: Any) -> None:
     parser = subparsers.add_parser("inspect", help="say what a data file holds and what looks wrong in it")
-    parser.add_argument("data", help="a data file, a Minari folder or a local Minari id")
+    parser.add_argument("data", help="a data file, a folder or quoted pattern of them, or a local Minari id")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument("--save", metavar="FILE.npz", type=Path, help="also save the data as they were read")
     add_data_options(parser)
@@ -51,6 +51,12 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
         "Returns": _spread(returns) + error,
         "Propensities": f"logged; log density {_spread(log_probs)}" if log_probs else "not logged, so they are fitted",
     }
+    if summary["groups"]:
+        facts["Groups"] = f"{summary['groups']:,}"
+    if summary["continuing"]:
+        facts["Continuing"] = "each episode is one unbroken log"
+    if summary["history"]:
+        facts["History"] = f"{summary['history']} earlier in each observation"
     yield from (f"{name:<14}{fact}" for name, fact in facts.items())
     for kind in ("observations", "actions"):
         columns = summary[kind]

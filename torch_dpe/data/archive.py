@@ -16,7 +16,7 @@ from ..errors import InputError
 from . import memory
 
 HEADER_KEY = "torch_dpe"  # the member of a saved data set that holds its version, notes and metadata, as JSON
-VERSION = 1
+VERSION = 2  # 2 added groups, continuing, history and findings
 
 _LOCAL_HEADER = 30  # bytes before a zip member's name; the last four give the lengths of the name and extra field
 _ZIP64_FIELD = 20
@@ -51,6 +51,7 @@ class Archive(Mapping[str, np.ndarray]):
         try:
             with zipfile.ZipFile(path) as archive:
                 self.members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+                self.is_workbook = "xl/workbook.xml" in archive.namelist()
         except zipfile.BadZipFile as error:
             raise self._damaged(error) from error
 

@@ -1,7 +1,6 @@
 """From a reader's Log to a Dataset: every check that all formats share."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,42 @@ from torch import Tensor
 
 from ..errors import InputError
 from .dataset import Dataset
-from .layout import Layout, arrange, as_array, column_names, describe
+from .endings import jumps, with_time_limit
+from .groups import as_labels, with_groups
+from .layout import Layout, arrange, as_array, column_names, describe, order_notes
+from .limits import check_observations
 from .log import Log, counted
 from .memory import as_tensor, chunks, side_by_side
+from .repairs import repair, without_placeholders
 
 DTYPES: dict[torch.dtype, np.dtype] = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
 
 
-def build(log: Log, dtype: torch.dtype) -> Dataset:
+def build(log: Log, dtype: torch.dtype, time_limit: int | None = None) -> Dataset:
     """Check a log and make it a Dataset. The log's arrays are never written to."""
+    data = _rows(log, dtype)
+    limits = data.timeouts if log.ends is None else data.timeouts | as_tensor(log.ends)
+    data = _settle_flags(data, log.cut_at_jumps)
+    if log.has_final is not None and data.successors is not None:
+        data = replace(data, has_final=as_tensor(flags(log.has_final, "has_final", data.num_episodes)))
+    if log.saved:
+        return data if log.groups is None else replace(data, groups=_saved_groups(log.groups, data))
+
+    groups = log.groups
+    if log.raw:
+        count = len(data)
+        data, kept = repair(data, limits, stretches=log.ends is not None, time_limit=time_limit)
+        if groups is not None and len(groups) == count > len(data):
+            groups = as_labels(groups, "groups")[kept.numpy()]
+    data = without_placeholders(data)
+    if groups is None:
+        return data
+    # Groups may change where nothing but the time limit ends an episode.
+    return with_groups(data if time_limit is None else with_time_limit(data, time_limit), groups)
+
+
+def _rows(log: Log, dtype: torch.dtype) -> Dataset:
+    """The log's arrays as checked tensors, with the flags as the source set them."""
     numbers = DTYPES[dtype]
     count = len(as_array(log.rewards, "rewards"))
     if count == 0:
@@ -26,45 +52,32 @@ def build(log: Log, dtype: torch.dtype) -> Dataset:
     if isinstance(log.actions, dict | tuple):
         raise InputError("actions is a mapping or tuple. Join its parts into one array of shape [N, A].")
 
-    def matrix(values: Any, name: str, layout: Layout) -> np.ndarray:
-        return _finite(arrange(values, name, layout), name, count, numbers)
+    def matrix(values: Any, name: str, layout: Layout) -> Tensor:
+        parts = arrange(values, name, layout)
+        if name == "observations" and not log.saved:
+            check_observations(parts)
+        return as_tensor(_finite(parts, name, count, numbers))
 
-    def vector(values: Any, name: str) -> np.ndarray:
-        return _finite([_column(values, name)], name, count, numbers).reshape(count)
+    def vector(values: Any, name: str) -> Tensor:
+        return as_tensor(_finite([_column(values, name)], name, count, numbers).reshape(count))
 
-    layout = describe(log.observations, "observations", log.observation_space)
+    layout, notes = describe(log.observations, "observations", log.observation_space), list(log.notes)
+    if keys := log.observation_keys:
+        layout.sort(key=lambda entry: keys.index(entry["path"][0]))
+    else:
+        notes += order_notes(log.observations if log.observation_space is None else log.observation_space)
     action_layout = describe(log.actions, "actions")
     observations = matrix(log.observations, "observations", layout)
     actions = matrix(log.actions, "actions", action_layout)
     successors = None if log.next_observations is None else matrix(log.next_observations, "next_observations", layout)
-
-    notes = list(log.notes)
-    terminals = flags(log.terminals, "terminals", count)
-    timeouts = np.zeros(count, bool) if log.timeouts is None else flags(log.timeouts, "timeouts", count)
-    if both := int((terminals & timeouts).sum()):
-        notes.append(f"Both flags are set in {counted(both, 'row')}: read as a real ending, not a time limit.")
-        timeouts &= ~terminals
-    if log.cut_at_jumps and successors is not None:
-        cuts = jumps(observations, successors) & ~terminals & ~timeouts
-        if cuts.any():
-            notes.append(f"Inferred {counted(cuts.sum(), 'time limit')} where the next row is not a row's successor.")
-            timeouts |= cuts
-    if not (terminals[-1] or timeouts[-1]):
-        notes.append("The last row has no end flag: read as a time limit.")
-        timeouts[-1] = True
-
-    has_final = None
-    if log.has_final is not None and successors is not None:
-        has_final = as_tensor(flags(log.has_final, "has_final", int((terminals | timeouts).sum())))
     return Dataset(
-        observations=as_tensor(observations),
-        actions=as_tensor(actions),
-        rewards=as_tensor(vector(log.rewards, "rewards")),
-        terminals=as_tensor(terminals),
-        timeouts=as_tensor(timeouts),
-        log_probs=None if log.log_probs is None else as_tensor(vector(log.log_probs, "log_probs")),
-        successors=None if successors is None else as_tensor(successors),
-        has_final=has_final,
+        observations=observations,
+        actions=actions,
+        rewards=vector(log.rewards, "rewards"),
+        terminals=as_tensor(flags(log.terminals, "terminals", count)),
+        timeouts=as_tensor(np.zeros(count, bool) if log.timeouts is None else flags(log.timeouts, "timeouts", count)),
+        log_probs=None if log.log_probs is None else vector(log.log_probs, "log_probs"),
+        successors=successors,
         action_bounds=None if log.action_bounds is None else bounds(log.action_bounds, actions.shape[1], dtype),
         notes=tuple(notes),
         metadata={
@@ -74,7 +87,33 @@ def build(log: Log, dtype: torch.dtype) -> Dataset:
             "observation_layout": layout,
             **log.metadata,
         },
+        continuing=log.continuing,
+        history=log.history,
+        findings=tuple(log.findings),
     )
+
+
+def _settle_flags(data: Dataset, cut_at_jumps: bool) -> Dataset:
+    """Give each episode's last row exactly one flag."""
+    notes, terminals = list(data.notes), data.terminals
+    if both := int((terminals & data.timeouts).count_nonzero()):
+        notes.append(f"Both flags are set in {counted(both, 'row')}: read as a real ending, not a time limit.")
+    timeouts = data.timeouts & ~terminals
+    if cut_at_jumps and data.successors is not None:
+        cuts = jumps(data.observations, data.successors) & ~terminals & ~timeouts
+        if found := int(cuts.count_nonzero()):
+            notes.append(f"Inferred {counted(found, 'time limit')} where the next row is not a row's successor.")
+            timeouts |= cuts
+    if not (terminals[-1] or timeouts[-1]):
+        notes.append("The last row has no end flag: read as a time limit.")
+        timeouts[-1] = True
+    return replace(data, timeouts=timeouts, notes=tuple(notes))
+
+
+def _saved_groups(groups: np.ndarray, data: Dataset) -> Tensor:
+    if groups.shape != (data.num_episodes,) or not np.array_equal(found := np.unique(groups), np.arange(len(found))):
+        raise InputError("The saved groups do not number the episodes from 0. Save the data set again.")
+    return torch.tensor(groups, dtype=torch.int64)
 
 
 def flags(values: Any, name: str, count: int) -> np.ndarray:
@@ -88,14 +127,6 @@ def flags(values: Any, name: str, count: int) -> np.ndarray:
             row = int(wrong.argmax())
             raise InputError(f"{name}, row {rows.start + row}, is {block[row]}. Flags must be true/false or 1/0.")
         result[rows] = block
-    return result
-
-
-def jumps(observations: np.ndarray, successors: np.ndarray) -> np.ndarray:
-    """For each row, whether the next row differs from its logged successor by more than rounding."""
-    result = np.zeros(len(observations), bool)
-    for rows in chunks(observations[1:]):
-        result[rows] = ~np.isclose(successors[rows], observations[1:][rows], rtol=1e-5, atol=0).all(1)
     return result
 
 
@@ -139,21 +170,6 @@ def converted(data: Dataset, dtype: torch.dtype) -> Dataset:
     if data.action_bounds is not None:
         changes["action_bounds"] = bounds(data.action_bounds, data.actions.shape[1], dtype)
     return replace(data, **changes)
-
-
-def with_time_limit(data: Dataset, limit: int) -> Dataset:
-    """Mark every `limit`-th step of an episode as a time limit, whatever the source said of it."""
-    if isinstance(limit, bool) or not isinstance(limit, Integral) or limit < 1:
-        raise InputError(f"time_limit is {limit!r}. Give the most steps that an episode can have, such as 200.")
-    cuts = (data.rows_of(torch.arange(data.num_episodes))[1] + 1) % int(limit) == 0
-    has_final = None
-    if data.has_final is not None:
-        known = torch.ones_like(cuts)
-        known[data.offsets[1:] - 1] = data.has_final
-        has_final = known[cuts | data.terminals | data.timeouts]
-    note = f"time_limit={limit} marked {counted(int((cuts & ~data.timeouts).sum()), 'more row')} as time limits."
-    terminals, timeouts = data.terminals & ~cuts, data.timeouts | cuts
-    return replace(data, terminals=terminals, timeouts=timeouts, has_final=has_final, notes=(*data.notes, note))
 
 
 def _column(values: Any, name: str) -> Any:

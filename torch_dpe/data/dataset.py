@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from torch import Tensor
 from ..errors import InputError
 from .archive import HEADER_KEY, VERSION, write_archive
 from .encoding import encode
+from .findings import Finding
 from .memory import chunks, gather
 from .to_minari import write_minari
 
@@ -40,6 +41,10 @@ class Dataset:
     action_bounds: tuple[Tensor, Tensor] | None = None  # low [A] and high [A], possibly infinite
     notes: tuple[str, ...] = ()  # what the reader inferred, in plain words
     metadata: dict[str, Any] = field(default_factory=dict)  # JSON values, such as column names and their order
+    groups: Tensor | None = None  # [episodes] int64, numbered from 0 without gaps: episodes that are not independent
+    continuing: bool = False  # is each episode a stretch of a process with no start and no end?
+    history: int = 0  # earlier steps whose observations and actions are part of each observation
+    findings: tuple[Finding, ...] = ()  # what looks wrong in the logs as a whole
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -63,6 +68,11 @@ class Dataset:
     @property
     def lengths(self) -> Tensor:
         return self.offsets.diff()
+
+    @property
+    def steps(self) -> Tensor:
+        """Each row's time step, from 0."""
+        return torch.arange(len(self)) - self.offsets[:-1].repeat_interleave(self.lengths)
 
     @property
     def columns(self) -> list[str] | None:
@@ -100,32 +110,41 @@ class Dataset:
 
     def select(self, episodes: Tensor) -> Dataset:
         """A copy that holds only the given episodes. Large columns are mapped from a temporary file."""
-        rows, _ = self.rows_of(episodes)
-        names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
-        columns: dict[str, Any] = {
-            name: gather(getattr(self, name), rows) for name in names if getattr(self, name) is not None
-        }
-        return replace(self, **columns, has_final=None if self.has_final is None else self.has_final[episodes])
+        changes = columns_at(self, self.rows_of(episodes)[0])
+        if self.has_final is not None:
+            changes["has_final"] = self.has_final[episodes]
+        if self.groups is not None:
+            kept, changes["groups"] = self.groups[episodes].unique(return_inverse=True)
+            if names := self.metadata.get("group_names"):
+                changes["metadata"] = self.metadata | {"group_names": [names[group] for group in kept.tolist()]}
+        return replace(self, **changes)
 
     def split(self, fraction: float, *, seed: int = 0) -> tuple[Dataset, Dataset]:
-        """Two data sets of whole episodes, the first with `fraction` of them."""
-        count = round(fraction * self.num_episodes) if 0 < fraction < 1 else 0
-        if not 0 < count < self.num_episodes:
+        """Two data sets of whole episodes, the first with `fraction` of them. Groups, if any, stay whole instead."""
+        owners = torch.arange(self.num_episodes) if self.groups is None else self.groups
+        total, unit = int(owners.max()) + 1, "episode" if self.groups is None else "group"
+        count = round(fraction * total) if 0 < fraction < 1 else 0
+        if not 0 < count < total:
             raise InputError(
-                f"Splitting {self.num_episodes} episodes at {fraction} leaves one side empty. "
-                "Give a fraction between 0 and 1 that leaves at least one episode on each side."
+                f"Splitting {total} {unit}s at {fraction} leaves one side empty. "
+                f"Give a fraction between 0 and 1 that leaves at least one {unit} on each side."
             )
-        order = torch.randperm(self.num_episodes, generator=torch.Generator().manual_seed(seed))
-        return self.select(order[:count].sort().values), self.select(order[count:].sort().values)
+        order = torch.randperm(total, generator=torch.Generator().manual_seed(seed))
+        first = torch.isin(owners, order[:count])
+        return self.select(first.nonzero()[:, 0]), self.select((~first).nonzero()[:, 0])
 
-    def encode(self, observations: Any) -> Tensor:
-        """New table rows, or a batch of dict or tuple observations, as the `[N, S]` that a policy takes."""
-        return encode(observations, self.metadata).to(self.observations.dtype)
+    def encode(self, observations: Any, *, actions: Any = None) -> Tensor:
+        """New table rows, or a batch of dict or tuple observations, as the `[N, S]` that a policy takes.
+
+        With a `history`, a table needs its episode, time and action columns. Arrays are one episode so far, and
+        `actions` are those taken between its observations.
+        """
+        return encode(observations, self.metadata, actions).to(self.observations.dtype)
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the numbers, flags and bounds. Notes, names and the source's format play no part."""
-        digest = hashlib.sha256()
+        """A hash of the numbers, flags, bounds and groups. Notes, names and the source's format play no part."""
+        digest = hashlib.sha256(b"continuing" if self.continuing else b"")
         for key, array in self._arrays().items():
             digest.update(f"{key} {array.dtype} {array.shape}".encode())
             for rows in chunks(array):
@@ -134,18 +153,31 @@ class Dataset:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file, atomically. `load` restores it exactly, and `np.load` finds D4RL's keys in it."""
-        header = json.dumps({"version": VERSION, "notes": self.notes, "metadata": self.metadata})
-        write_archive(Path(path).expanduser(), {HEADER_KEY: np.array(header), **self._arrays()})
+        header = {
+            "version": VERSION,
+            "notes": self.notes,
+            "metadata": self.metadata,
+            "continuing": self.continuing,
+            "history": self.history,
+            "findings": [asdict(finding) for finding in self.findings],
+        }
+        write_archive(Path(path).expanduser(), {HEADER_KEY: np.array(json.dumps(header)), **self._arrays()})
 
     def to_minari(self, dataset_id: str, **details: Any) -> Any:
         """Write and return a local Minari data set. `details`, such as `author`, go to Minari."""
         return write_minari(self, dataset_id, **details)
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs")
+        names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "groups")
         tensors = {name: getattr(self, name) for name in names}
         if self.successors is not None:
             tensors |= {"next_observations": self.successors, "has_final": self.final_known}
         if self.action_bounds is not None:
             tensors["action_bounds"] = torch.stack(self.action_bounds)
         return {key: tensor.numpy(force=True) for key, tensor in tensors.items() if tensor is not None}
+
+
+def columns_at(data: Dataset, rows: Tensor) -> dict[str, Any]:
+    """Copies of the fields that have a value for each row."""
+    names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
+    return {name: gather(getattr(data, name), rows) for name in names if getattr(data, name) is not None}

@@ -5,7 +5,7 @@ discrete space its `levels`. Keys are sorted, and discrete values are one-hot, a
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,20 @@ def leaves(values: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[tupl
         yield path, values
 
 
+def order_notes(values: Any) -> list[str]:
+    """A notice, if a dict observation or its space declares its keys in another order than the sorted one."""
+    if isinstance(values, Mapping):
+        keys = list(map(str, values.keys()))
+        if keys != sorted(keys):
+            return [
+                f"The observation's keys are taken in sorted order ({', '.join(sorted(keys))}), not as they are "
+                f"declared ({', '.join(keys)}). A policy gets its columns in the sorted order."
+            ]
+    nested = isinstance(values, Mapping | tuple | spaces.Tuple)
+    parts = () if not nested else values.values() if isinstance(values, Mapping) else values
+    return [note for part in parts for note in order_notes(part)]
+
+
 def concatenate(batches: list[Any]) -> Any:
     """Batches of the same structure, end to end."""
     first = batches[0]
@@ -62,13 +76,18 @@ def concatenate(batches: list[Any]) -> Any:
     return np.concatenate(batches)
 
 
+def mapped(function: Callable[[Any], Any], values: Any) -> Any:
+    """The same structure, with `function` applied to each array."""
+    if isinstance(values, Mapping):
+        return {key: mapped(function, part) for key, part in values.items()}
+    if isinstance(values, tuple):
+        return tuple(mapped(function, part) for part in values)
+    return function(values)
+
+
 def take(values: Any, index: Any) -> Any:
     """The same rows of every array in a structure."""
-    if isinstance(values, Mapping):
-        return {key: take(part, index) for key, part in values.items()}
-    if isinstance(values, tuple):
-        return tuple(take(part, index) for part in values)
-    return np.asarray(values)[index]
+    return mapped(lambda array: np.asarray(array)[index], values)
 
 
 def describe(values: Any, name: str, space: Any = None) -> Layout:

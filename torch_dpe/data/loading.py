@@ -1,41 +1,25 @@
 """`load`: from whatever the user has to a Dataset."""
 
-import inspect
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..errors import InputError
-from .archive import HEADER_KEY, Archive
-from .building import DTYPES, bounds, build, converted, with_time_limit
+from .building import DTYPES, bounds, build, converted
+from .checks import examine
 from .dataset import Dataset
+from .endings import as_continuing, checked_time_limit, with_time_limit
+from .groups import with_groups
+from .history import checked_history, with_history, without_history
+from .joining import join
 from .layout import as_array
 from .log import Log
-from .readers.arrays import read_arrays
-from .readers.d3rlpy import read_d3rlpy, read_d3rlpy_dump
-from .readers.hdf5 import open_hdf5
-from .readers.minari import local_minari, open_minari, read_minari
-from .readers.saved import read_saved
-from .readers.scope_rl import read_scope_rl
-from .readers.stable_baselines import read_stable_baselines
-from .readers.torchrl import read_torchrl
-
-Reading = tuple[Callable[..., Log], tuple[Any, ...]]  # a reader, and what to call it on
-
-# Peers' objects are known by the names of their classes, so that no peer is imported to find out.
-OBJECTS: dict[str, Callable[..., Log]] = {
-    "minari.MinariDataset": read_minari,
-    "d3rlpy.ReplayBufferBase": read_d3rlpy,
-    "stable_baselines3.BaseBuffer": read_stable_baselines,
-    "stable_baselines3.BaseAlgorithm": read_stable_baselines,
-    "tensordict.TensorDictBase": read_torchrl,
-}
+from .sources import Reading, Rows, choose, parts_of
 
 
 def load(
@@ -44,43 +28,63 @@ def load(
     action_bounds: Any = None,
     dtype: torch.dtype | None = None,
     time_limit: int | None = None,
+    continuing: bool = False,
+    history: int | None = None,
+    groups: Any = None,
     observations: str | Sequence[str] | None = None,
     actions: str | Sequence[str] | None = None,
     rewards: str | None = None,
+    next_observations: str | Sequence[str] | None = None,
     terminals: str | None = None,
     timeouts: str | None = None,
     log_probs: str | None = None,
     episode: str | Sequence[str] | None = None,
     time: str | None = None,
     categorical: str | Sequence[str] | None = None,
-    missing: str | None = None,
+    missing: str | Mapping[str, str] | None = None,
     like: Dataset | str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
 ) -> Dataset:
-    """Read and check logged episodes. What had to be inferred is in the result's `notes`.
+    """Read and check logged episodes. What had to be inferred is in `notes`, and what looks wrong in `findings`.
 
     Args:
-        source: A path (.npz, HDF5, CSV, TSV, Parquet, a Minari folder), a local Minari id, a mapping of arrays, a
-            DataFrame, a Dataset, or an object of Minari, d3rlpy, Stable-Baselines3, TorchRL or SCOPE-RL.
+        source: A path (arrays, a table, a folder or a pattern), a local Minari id, a mapping of arrays, a DataFrame,
+            a Dataset, or an object of Minari, d3rlpy, Stable-Baselines3, TorchRL or SCOPE-RL; a list of any of
+            these; or a list of episodes or of steps.
         action_bounds: `(low, high)`, each a number or one for each action, or a Box. Replaces the source's own.
         dtype: `torch.float32` or `torch.float64`. The default is float32; a Dataset, saved or not, keeps its own.
         time_limit: Episodes that reach this many steps were cut short there, whatever their flags say.
-        observations, actions, rewards, terminals, timeouts, log_probs: A table's columns, or other sources' keys.
-        episode: The column, or columns, of a table's episode ids. Without it each row is an episode.
+        continuing: The rows are one unbroken log of a process with no start or end, or with `episode` several.
+        history: Add this many earlier observations and actions to each observation.
+        groups: The column, key or array of ids that episodes share if they are not independent, such as their shop.
+        observations, actions, rewards, next_observations, terminals, timeouts, log_probs: Columns, or keys.
+        episode: The key, column or columns of episode ids. In a table without them or flags, each row is an episode.
         time: The column of numbers or dates that orders an episode's rows.
         categorical: Columns to one-hot encode exactly as they are spelled, even if they hold numbers.
-        missing: How to treat a table's missing values: "refuse" (the default), "drop", "fill" or "carry".
+        missing: How to treat a table's missing values: "refuse" (the default), "drop", "fill" or "carry"; or a
+            way for each role, as in {"observations": "fill", "rewards": "zero"}.
         like: A Dataset made from a table, or its saved file, whose encoding of observations this table must share.
         encoding, decimal, date_format: Settle what a text file leaves open, as in "cp1251", "," and "%d/%m/%Y".
     """
     if dtype is not None and dtype not in DTYPES:
         raise InputError(f"dtype is {dtype!r}. Give torch.float32 or torch.float64.")
+    if not isinstance(continuing, bool):
+        raise InputError(f"continuing is {continuing!r}. Give True or False.")
+    model = None if like is None else load(like)
+    if history is not None:
+        history = checked_history(history)
+    elif model is not None:
+        history = model.history
+    if model is not None and history != model.history:
+        raise InputError(f"like= fixes history={model.history}. Leave out history=.")
+    time_limit = None if time_limit is None else checked_time_limit(time_limit)
     options = dict(
         observations=observations,
         actions=actions,
         rewards=rewards,
+        next_observations=next_observations,
         terminals=terminals,
         timeouts=timeouts,
         log_probs=log_probs,
@@ -88,94 +92,114 @@ def load(
         time=time,
         categorical=categorical,
         missing=missing,
-        like=None if like is None else load(like).metadata,
+        like=None if model is None else model.metadata,
         encoding=encoding,
         decimal=decimal,
         date_format=date_format,
     )
     options = {name: value for name, value in options.items() if value is not None}
-    if isinstance(source, Dataset):
-        _check_options(options, ())
-        data = source if dtype in (None, source.rewards.dtype) else converted(source, dtype or torch.float32)
-        if action_bounds is not None:
-            data = replace(data, action_bounds=bounds(action_bounds, data.actions.shape[1], data.actions.dtype))
+    request = Request(options, action_bounds, dtype, time_limit, continuing, history, groups)
+    try:
+        return _load(parts_of(source), request)
+    except MemoryError as error:
+        raise InputError(
+            "These data need more memory than this process may have. Leave out columns or categories, load fewer "
+            "rows, or give arrays in an .npz or HDF5 file, which can stay on disk."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `load`."""
+
+    options: dict[str, Any]  # those for the reader
+    action_bounds: Any
+    dtype: torch.dtype | None
+    time_limit: int | None
+    continuing: bool
+    history: int | None
+    groups: Any
+
+
+def _load(sources: list[Any], request: Request) -> Dataset:
+    with ExitStack() as files:
+        parts = [x if isinstance(x, Dataset) else choose(x, request.options, files) for x in sources]
+        if all(isinstance(part, Rows) for part in parts):
+            parts = [Rows([table for part in parts if isinstance(part, Rows) for table in part.tables])]
+        if len(parts) == 1:
+            return _one(parts[0], request)
+
+        # An array of groups spans all the parts.
+        each = request if isinstance(request.groups, str) else replace(request, groups=None)
+        loaded = []
+        for index, (source, part) in enumerate(zip(sources, parts, strict=True)):
+            try:
+                loaded.append(_one(part, each, check=False))
+            except InputError as error:
+                raise InputError(f"{source if isinstance(source, Path) else f'Part {index}'}: {error}") from error
+    data = join(loaded)
+    return examine(data if each.groups is request.groups else with_groups(data, request.groups))
+
+
+def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -> Dataset:
+    groups = request.groups
+    if isinstance(part, Dataset):
+        _check_options(request.options | ({"groups": groups} if isinstance(groups, str) else {}), ())
+        data, examined = _converted(part, request), True
     else:
-        with ExitStack() as files:
-            reader, arguments = _choose(source, files)
-            _check_options(options, inspect.getfullargspec(reader).kwonlyargs)
-            log = reader(*arguments, **options)
-            if action_bounds is not None:
-                log.action_bounds = action_bounds
-            saved_wide = reader is read_saved and as_array(log.rewards, "rewards").dtype == "float64"
-            data = build(log, dtype or (torch.float64 if saved_wide else torch.float32))
-    return data if time_limit is None else with_time_limit(data, time_limit)
+        log = _read(part, request)
+        wide = log.saved and as_array(log.rewards, "rewards").dtype == "float64"
+        data = build(log, request.dtype or (torch.float64 if wide else torch.float32), request.time_limit)
+        examined = log.examined
+        groups = groups if log.groups is None or log.saved else None
+
+    shaped = _reshaped(data, request)
+    if shaped is not data:
+        data, examined = replace(shaped, findings=tuple(x for x in data.findings if x.kind == "source")), False
+    if groups is not None:
+        data = with_groups(data, groups)
+    return examine(data) if check and not examined else data
+
+
+def _read(part: Reading | Rows, request: Request) -> Log:
+    if isinstance(part, Rows):
+        from .tables.choosing import table_reading  # imports pandas
+
+        part = table_reading(part.tables, request.options, request.groups)
+    options = dict(request.options)
+    if request.continuing and "continuing" in part.keywords:
+        options["continuing"] = True
+    if isinstance(request.groups, str) or (request.groups is not None and "groups" in part.keywords):
+        options["groups"] = request.groups
+    _check_options(options, part.keywords)
+    log = part.reader(*part.arguments, **options)
+    if request.action_bounds is not None:
+        log.action_bounds = request.action_bounds
+    return log
+
+
+def _converted(data: Dataset, request: Request) -> Dataset:
+    if request.dtype is not None and request.dtype != data.rewards.dtype:
+        data = converted(data, request.dtype)
+    if request.action_bounds is None:
+        return data
+    return replace(data, action_bounds=bounds(request.action_bounds, data.actions.shape[1], data.actions.dtype))
+
+
+def _reshaped(data: Dataset, request: Request) -> Dataset:
+    """`data` with the episodes and history that were asked for, or itself if it has them."""
+    history = data.history if request.history is None else request.history
+    if request.time_limit is None and history == data.history and data.continuing >= request.continuing:
+        return data
+    data = without_history(data)  # a history stops at an episode's start, which may move
+    if request.time_limit is not None:
+        data = with_time_limit(data, request.time_limit)
+    if request.continuing:
+        data = as_continuing(data)
+    return with_history(data, history)
 
 
 def _check_options(options: Mapping[str, Any], accepted: Sequence[str]) -> None:
     if unused := [f"{name}=" for name in options if name not in accepted]:
-        raise InputError(f"This kind of source has no use for {', '.join(unused)}. Leave that out.")
-
-
-def _choose(source: Any, files: ExitStack) -> Reading:
-    if isinstance(source, str | os.PathLike):
-        return _choose_for_path(os.fspath(source), files)
-    kinds = [f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(source).__mro__]
-    for kind in kinds:
-        if kind in OBJECTS:
-            return OBJECTS[kind], (source,)
-    if "pandas.DataFrame" in kinds:
-        return _table(source)
-    if isinstance(source, Mapping):
-        return (read_scope_rl if "step_per_trajectory" in source else read_arrays), (source,)
-    hints = {"torchrl": "Pass its TensorDict, buffer[:].", "scope_rl": "Pass one logged dict, from its get()."}
-    raise InputError(
-        f"Cannot read data from a {kinds[0].removeprefix('builtins.')}. "
-        + hints.get(
-            kinds[0].partition(".")[0],
-            "Give a path, a mapping of arrays, a pandas DataFrame, or the data of Minari, d3rlpy, Stable-Baselines3, "
-            "TorchRL or SCOPE-RL.",
-        )
-    )
-
-
-def _choose_for_path(name: str, files: ExitStack) -> Reading:
-    """Go by a file's first bytes, since its extension is often wrong."""
-    path = Path(name).expanduser()
-    if not path.exists() and not path.is_absolute() and re.fullmatch(r"[-\w/]+-v\d+", name):
-        path = local_minari(name)
-    if path.is_dir():
-        return read_minari, (open_minari(path),)
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the path.")
-    with path.open("rb") as file:
-        start = file.read(8)
-    suffix = path.suffix.lower()
-    if not start:
-        raise InputError(f"{path} is empty. Export or copy it again.")
-    if re.match(rb"\x80[\x02-\x05]", start) or suffix in (".pkl", ".pickle", ".pt", ".pth"):
-        raise InputError(
-            f"{path} is a pickle, which could run code when read. If you trust it, open it with the library that "
-            "wrote it and pass the object. For Stable-Baselines3: model.load_replay_buffer(path), then "
-            "load(model.replay_buffer)."
-        )
-    if suffix in (".xlsx", ".xlsm", ".xls", ".ods") and start.startswith((b"PK", b"\xd0\xcf")):
-        raise InputError(f"{path} is a workbook. Save the sheet as CSV, or pass pandas.read_excel(path).")
-    if start.startswith(b"\x93NUMPY"):
-        raise InputError(f"{path} holds a single array. Give a mapping of arrays, or an .npz file of them.")
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) or suffix == ".npz":
-        archive = Archive(path)
-        if not archive:
-            raise InputError(f"{path} is a zip file with no arrays in it. Unpack it, and give the data file's path.")
-        return (read_saved, (archive,)) if HEADER_KEY in archive else (read_arrays, (archive, ".npz file"))
-    if start.startswith(b"\x89HDF") or suffix in (".h5", ".hdf5"):
-        arrays = files.enter_context(open_hdf5(path))
-        if "episode_0" in arrays:
-            return read_minari, (open_minari(path.parent),)
-        return (read_d3rlpy_dump, (arrays,)) if "num_episodes" in arrays else (read_arrays, (arrays, "HDF5 file"))
-    return _table(path)
-
-
-def _table(source: Any) -> Reading:
-    from .tables.reader import read_table  # imports pandas
-
-    return read_table, (source,)
+        remedy = "Give groups= an array of ids." if unused == ["groups="] else "Leave that out."
+        raise InputError(f"This kind of source has no use for {', '.join(unused)}. {remedy}")

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from .findings import Finding
+
 
 @dataclass
 class Log:
@@ -17,9 +19,18 @@ class Log:
     log_probs: Any = None
     next_observations: Any = None
     has_final: Any = None  # for each episode: is its last next observation real?
+    groups: Any = None  # an id for each row, or for each episode
+    ends: Any = None  # for each row: does one of the source's own stretches of rows stop here?
     observation_space: Any = None
+    observation_keys: list[str] | None = None  # in the order that the user named them
     action_bounds: Any = None  # (low, high), or a gymnasium space
     cut_at_jumps: bool = False  # does a row that is not its predecessor's successor start an episode?
+    raw: bool = False  # may it hold rows that are no steps, such as padding?
+    saved: bool = False  # is it a saved data set, which must come back exactly as it was?
+    continuing: bool = False
+    history: int = 0  # that the observations hold already
+    findings: list[Finding] = field(default_factory=list)
+    examined: bool = False  # do the findings cover every check already?
     notes: list[str] = field(default_factory=list)
     metadata: dict[str, Any] = field(default_factory=dict)
 

@@ -4,10 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .building import jumps
 from .dataset import Dataset
 from .log import counted
 
@@ -27,6 +25,9 @@ def summarize(data: Dataset) -> dict[str, Any]:
         "source": data.metadata.get("source", "data set"),
         "transitions": len(data),
         "episodes": data.num_episodes,
+        "groups": None if data.groups is None else int(data.groups.max()) + 1,
+        "continuing": data.continuing,
+        "history": data.history,
         "lengths": _spread(data.lengths),
         "endings": int(data.terminals.sum()),
         "time_limits": int(data.timeouts.sum()),
@@ -40,7 +41,12 @@ def summarize(data: Dataset) -> dict[str, Any]:
         "actions": actions,
         "fingerprint": data.fingerprint,
         "notes": list(data.notes),
-        "warnings": [*_episode_warnings(data), *_action_warnings(data, actions), *_other_warnings(data, observations)],
+        "warnings": [
+            *(finding.text for finding in data.findings),
+            *_size_warnings(data),
+            *_action_warnings(data, actions),
+            *_other_warnings(data, observations),
+        ],
     }
 
 
@@ -74,32 +80,15 @@ def _clipping(data: Dataset, index: int) -> dict[str, Any]:
     }
 
 
-def _episode_warnings(data: Dataset) -> Iterator[str]:
-    longest = int(data.lengths.max())
-    ended = data.terminals[data.offsets[1:] - 1]
-    at_longest = int((ended & (data.lengths == longest)).sum())
-    just_short = int((data.lengths == longest - 1).sum())
-    # Real endings thin out towards the longest length; a time limit makes them pile up on it.
-    if longest > 1 and at_longest >= max(3, 0.1 * data.num_episodes, 3 * just_short):
-        who = "Every episode terminates" if at_longest == data.num_episodes else f"{at_longest:,} episodes terminate"
-        yield (
-            f"{who} at exactly {longest} steps, and none runs longer. If that is a time limit and not a real ending, "
-            f"give time_limit={longest}; otherwise discounted values will stop there."
-        )
-    if data.num_episodes < FEW_EPISODES:
+def _size_warnings(data: Dataset) -> Iterator[str]:
+    if data.groups is not None and (count := int(data.groups.max()) + 1) < FEW_EPISODES:
+        yield f"Only {counted(count, 'group')}: folds and standard errors go by group, so intervals will be rough."
+    elif data.num_episodes < FEW_EPISODES and not data.continuing:
         yield (
             f"Only {counted(data.num_episodes, 'episode')}: folds and standard errors go by episode, so intervals "
-            "will be rough. If the log holds more, add their end flags or give time_limit=."
+            "will be rough. If the log holds more, add their end flags or give time_limit=. If it is one unbroken "
+            "log, give continuing=True."
         )
-    if longest == 1 and not ended.all():
-        yield "Every episode is one step cut short, as when transitions are shuffled. Give them in their logged order."
-    if data.successors is not None:
-        breaks = torch.from_numpy(jumps(data.observations.numpy(force=True), data.successors.numpy(force=True)))
-        if len(rows := (breaks & ~data.terminals & ~data.timeouts).nonzero()):
-            yield (
-                f"In {counted(len(rows), 'row')}, from row {int(rows[0])}, the next observation is not the next "
-                "row's. An end flag may be missing, or the rows may be out of order."
-            )
 
 
 def _action_warnings(data: Dataset, columns: list[dict[str, Any]]) -> Iterator[str]:

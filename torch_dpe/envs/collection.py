@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +14,8 @@ import numpy as np
 import torch
 
 from ..data.dataset import Dataset
+from ..data.history import advance, checked_history, widen
+from ..data.layout import column_names, describe, mapped, order_notes
 from ..data.loading import load
 from ..errors import InputError
 from ..policies.wrapping import Policy
@@ -29,15 +33,22 @@ def make(name: str) -> gym.Env:
 
 
 def collect(
-    env: str | gym.Env, policy: Any = None, *, episodes: int = 100, noise: Any = None, seed: int = 0
+    env: str | gym.Env, policy: Any = None, *, episodes: int = 100, noise: Any = None, seed: int = 0, history: int = 0
 ) -> Dataset:
     """Run `policy` plus Gaussian noise of standard deviation `noise`, and log the episodes with their propensities.
 
     Actions are logged before they are clipped to the bounds. `noise` is in action units, and by default is 15% of
-    each action's range, or 1 if it has none. With no policy, actions are uniform within the bounds.
+    each action's range, or 1 if it has none. With no policy, actions are uniform within the bounds. A dict observation
+    is flattened with its keys sorted. With `history`, the policy and the logs get earlier steps, as from `load`.
     """
     if not (isinstance(episodes, int) and episodes >= 1):
         raise InputError(f"episodes is {episodes!r}. Give a whole number, 1 or more.")
+    if hasattr(env, "num_envs"):
+        raise InputError(
+            f"{type(env).__name__} is a vector environment. Pass one of its environments, such as env.envs[0], or "
+            "the environment's name, which runs several copies side by side."
+        )
+    history = checked_history(history)
     with ExitStack() as stack:
         copies = range(min(episodes, _SIDE_BY_SIDE))
         envs = [stack.enter_context(closing(make(env))) for _ in copies] if isinstance(env, str) else [env]
@@ -47,13 +58,36 @@ def collect(
                 f"The environment's actions are {space}, but torch_dpe needs continuous ones. "
                 "Use an environment whose action space is a Box of floats."
             )
+        notes = order_notes(envs[0].observation_space)
+        if notes and policy is not None:
+            warnings.warn(notes[0], stacklevel=2)
         explorer, rng = _Explorer(space, policy, noise), np.random.default_rng(seed)
         batches = (envs[: episodes - done] for done in range(0, episodes, len(envs)))
-        rows = [row for batch in batches for row in _run(batch, explorer, rng)]
+        rows = [row for batch in batches for row in _run(batch, explorer, rng, history)]
     arrays = {key: np.array(column) for key, column in zip(_KEYS, zip(*rows, strict=True), strict=True)}
     if not np.isfinite(arrays["log_probs"]).all():  # with no noise there is no density
         del arrays["log_probs"]
-    return load(arrays, action_bounds=(explorer.low, explorer.high))
+    data = load(arrays, action_bounds=(explorer.low, explorer.high))
+    data = replace(data, notes=(*notes, *data.notes), metadata=data.metadata | _names(envs[0].observation_space))
+    return load(data, history=history)
+
+
+def _sorted(space: gym.Space) -> gym.Space:
+    """The same space with the keys of its dicts in sorted order, as everywhere else in torch_dpe."""
+    if isinstance(space, gym.spaces.Dict):
+        return gym.spaces.Dict([(key, _sorted(space[key])) for key in sorted(space.keys(), key=str)])
+    return gym.spaces.Tuple(map(_sorted, space.spaces)) if isinstance(space, gym.spaces.Tuple) else space
+
+
+def _names(space: gym.Space) -> dict[str, Any]:
+    """The metadata of a dict or tuple observation, or of frames, as `load` would give them."""
+    if isinstance(space, gym.spaces.Box) and len(space.shape) < 2:
+        return {}
+    try:
+        layout = describe(mapped(np.asarray, gym.vector.utils.create_empty_array(space, 1)), "observations", space)
+    except InputError:  # a space of text or graphs, which only gymnasium can flatten
+        return {}
+    return {"observation_layout": layout, "observation_names": column_names("observation", layout)}
 
 
 class _Explorer:
@@ -85,14 +119,19 @@ class _Explorer:
             return center + self.noise * draws, -(draws**2 / 2 + np.log(self.noise * math.sqrt(2 * math.pi))).sum(1)
 
 
-def _run(envs: list[gym.Env], explorer: _Explorer, rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
+def _run(envs: list[gym.Env], explorer: _Explorer, rng: np.random.Generator, history: int) -> Iterator[tuple[Any, ...]]:
     """One episode in each environment, side by side; the rows come out episode by episode."""
-    space, actions = envs[0].observation_space, envs[0].action_space
+    space, actions = _sorted(envs[0].observation_space), envs[0].action_space
     states = {i: gym.spaces.flatten(space, env.reset(seed=int(rng.integers(2**31)))[0]) for i, env in enumerate(envs)}
     logs: list[list[tuple[Any, ...]]] = [[] for _ in envs]
+    firsts = torch.tensor(np.array(list(states.values()))).double()
+    seen = widen(
+        firsts, firsts.new_zeros(len(envs), len(explorer.low)), torch.zeros(len(envs), dtype=torch.int64), history
+    )
     for step in range(_LONGEST):
-        chosen = explorer(np.array(list(states.values())), step, rng)
-        for i, action, log_prob in zip(list(states), *chosen, strict=True):
+        running = list(states)
+        chosen = explorer(seen[running].numpy(), step, rng)
+        for i, action, log_prob in zip(running, *chosen, strict=True):
             applied = action.clip(explorer.low, explorer.high).astype(actions.dtype).reshape(actions.shape)
             observation, reward, ended, timed_out, _ = envs[i].step(applied)
             successor = gym.spaces.flatten(space, observation)
@@ -100,6 +139,8 @@ def _run(envs: list[gym.Env], explorer: _Explorer, rng: np.random.Generator) -> 
             states[i] = successor
             if ended or timed_out:
                 del states[i]
+        successors = torch.tensor(np.array([logs[i][-1][3] for i in running], float))
+        seen[running] = advance(seen[running], torch.tensor(chosen[0]), successors)
         if not states:
             return (row for log in logs for row in log)
     raise InputError(f"An episode ran for {_LONGEST:,} steps. Wrap the environment in gymnasium.wrappers.TimeLimit.")

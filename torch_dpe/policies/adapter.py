@@ -7,6 +7,10 @@ from torch import Tensor, nn
 from ..errors import InputError
 from .modes import evaluating
 
+NO_MEMORY = (
+    "torch_dpe needs actions that follow from the observation alone; load with history= to put earlier steps in it."
+)
+
 
 class Adapter(nn.Module):
     """Another library's deterministic actions [N, A] for flat observations [N, S], both in the environment's units.

@@ -25,14 +25,21 @@ def as_policy(source: Any, *, vec_normalize: Any = None, like: Any = None) -> nn
 
     Args:
         vec_normalize: The VecNormalize of a Stable-Baselines3 model that was loaded without it.
-        like: The Dataset whose layout divides the columns among a TorchRL actor's input keys.
+        like: The Dataset whose layout divides the columns among a TorchRL actor's input keys. A module or function
+            then gets the observations as they were loaded: as a dict, a tuple, or frames.
     """
     if isinstance(source, nn.parallel.DistributedDataParallel | nn.DataParallel):
         source = source.module
     if isinstance(source, nn.Module):
         source = getattr(source, "_orig_mod", source)  # torch.compile hides the signature, and has no second derivative
-    kinds = (f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(source).__mro__)
+    kinds = [f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(source).__mro__]
+    if "scope_rl.ContinuousEvalHead" in kinds:
+        return as_policy(source.base_policy, vec_normalize=vec_normalize, like=like)
+    if "scope_rl.BaseHead" in kinds:
+        raise InputError(f"SCOPE-RL's {type(source).__name__} is no deterministic policy. Pass its base_policy.")
     found = next((_ADAPTERS[kind] for kind in kinds if kind in _ADAPTERS), None)
+    if found is None and like is not None and callable(source) and not isinstance(source, type):
+        found = ("nested", "NestedPolicy")
     adapter = found and getattr(importlib.import_module(f".{found[0]}", __package__), found[1])
     options = {name: value for name, value in (("vec_normalize", vec_normalize), ("like", like)) if value is not None}
     for name in options:

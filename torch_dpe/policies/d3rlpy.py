@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import InputError
-from .adapter import Adapter
+from .adapter import NO_MEMORY, Adapter
 
 _ACTOR = ("policy", "imitator", "vae_decoder", "perturbation")  # the last two follow the policy in PLAS
 
@@ -20,7 +20,7 @@ class D3rlpyPolicy(Adapter):
         if impl is None or not all(scaler is None or scaler.built for scaler in self.scalers):
             raise InputError(f"This {name} has no networks or scalers yet. Fit it, or use d3rlpy.load_learnable.")
         if not hasattr(impl, "inner_predict_best_action"):
-            raise InputError(f"{name} acts on a history. torch_dpe needs actions that follow from the observation.")
+            raise InputError(f"{name} acts on a history. {NO_MEMORY}")
         self.tupled = not isinstance(impl.observation_shape[0], int)
         self.shapes = [tuple(shape) for shape in (impl.observation_shape if self.tupled else [impl.observation_shape])]
         self.sizes = [math.prod(shape) for shape in self.shapes]

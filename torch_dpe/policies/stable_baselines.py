@@ -8,11 +8,11 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.preprocessing import is_image_space
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, unwrap_vec_normalize, unwrap_vec_wrapper
 from torch import Tensor, nn
 
 from ..errors import InputError
-from .adapter import Adapter
+from .adapter import NO_MEMORY, Adapter
 
 _PASS_STATISTICS = "Pass as_policy(model, vec_normalize=VecNormalize.load(path, env))."
 
@@ -28,7 +28,7 @@ class StableBaselinesPolicy(Adapter):
         if not isinstance(policy.action_space, spaces.Box):
             raise InputError(f"The model's actions are {policy.action_space}. torch_dpe needs continuous ones, a Box.")
         if hasattr(policy, "lstm_actor"):
-            raise InputError("The model is recurrent. torch_dpe needs actions that follow from the observation alone.")
+            raise InputError(f"The model is recurrent. {NO_MEMORY}")
         actor = _twin(getattr(policy, "actor", policy))
         super().__init__(_networks(actor), int(spaces.flatdim(space)))
         vars(self)["actor"] = actor  # not a child, since an on-policy one holds the critic too
@@ -36,7 +36,9 @@ class StableBaselinesPolicy(Adapter):
 
         # Sorted keys, as in the data.
         parts: dict[Any, Any] = dict(sorted(space.items())) if isinstance(space, spaces.Dict) else {None: space}
-        normalizer = _normalizer(source, vec_normalize, self.observation_size)
+        normalizer = _normalizer(source, vec_normalize)
+        if normalizer is not None:
+            _check_fit(normalizer.observation_space, space, _stacks_frames(source, vec_normalize, normalizer))
         self.keys, self.parts = list(parts), nn.ModuleList(_Part(key, parts[key], normalizer) for key in parts)
         self.sizes = [int(spaces.flatdim(part)) for part in parts.values()]
         for name in ("low", "high"):
@@ -68,15 +70,49 @@ class _Part(nn.Module):
         if normalizer is not None and normalizer.norm_obs and (key is None or key in normalizer.norm_obs_keys):
             moments = normalizer.obs_rms if key is None else normalizer.obs_rms[key]
             self.limit = float(normalizer.clip_obs)
-            self.register_buffer("mean", torch.tensor(moments.mean).float().flatten())
-            self.register_buffer("deviation", torch.tensor(moments.var + normalizer.epsilon).sqrt().float().flatten())
+            self.frames = space.shape[-1] // moments.mean.shape[-1]  # several behind a VecFrameStack
+            for name, values in (("mean", moments.mean), ("deviation", np.sqrt(moments.var + normalizer.epsilon))):
+                self.register_buffer(name, torch.tensor(np.tile(values, self.frames)).float().flatten())
 
     def forward(self, columns: Tensor) -> Tensor:
         if self.levels:  # one-hot in the data
             columns = torch.stack([cells.argmax(1) for cells in columns.split(self.levels, 1)], 1)
         elif self.limit is not None:
-            columns = ((columns - self.mean) / self.deviation).clamp(-self.limit, self.limit)
+            scaled = ((columns - self.mean) / self.deviation).clamp(-self.limit, self.limit)
+            columns = scaled if self.frames == 1 else self._without_unfilled(scaled, columns)
         return columns.reshape(-1, *self.shape)
+
+    def _without_unfilled(self, scaled: Tensor, raw: Tensor) -> Tensor:
+        """The frames before an episode's start are zeros, which were stacked after the scaling."""
+        shape = (raw.shape[0], -1, self.frames, self.shape[-1] // self.frames)
+        filled = (raw.reshape(shape) != 0).any(3, keepdim=True).any(1, keepdim=True)
+        newest = torch.arange(self.frames, device=raw.device)[:, None] == self.frames - 1
+        return scaled.reshape(shape) * (filled | newest)
+
+
+def _stacks_frames(source: Any, given: Any, normalizer: Any) -> bool:
+    """Whether a VecFrameStack is to be seen, or a saved model shows that its raw observations were single frames."""
+    envs = [given, getattr(source, "env", None)]
+    if any(isinstance(env, VecEnv) and unwrap_vec_wrapper(env, VecFrameStack) is not None for env in envs):
+        return True
+    raw = getattr(source, "_last_original_obs", None)
+    return isinstance(raw, np.ndarray) and raw.shape[1:] == normalizer.observation_space.shape
+
+
+def _check_fit(normalized: Any, space: Any, stacks: bool) -> None:
+    """A VecNormalize must be for the model's observations, or for one of the frames that are stacked in them."""
+    if isinstance(space, spaces.Dict) and isinstance(normalized, spaces.Dict) and set(space) == set(normalized):
+        pairs = [(normalized[key].shape, space[key].shape) for key in space]
+    else:
+        pairs = [(normalized.shape, space.shape)]
+    for one, stacked in pairs:
+        if one != stacked and not (
+            stacks and one and stacked and one[:-1] == stacked[:-1] and stacked[-1] % one[-1] == 0
+        ):
+            raise InputError(
+                f"vec_normalize is for other observations, {normalized}. Pass the model's own, inside its "
+                "VecFrameStack if it had one."
+            )
 
 
 def _twin(actor: Any) -> Any:
@@ -98,7 +134,7 @@ def _networks(actor: Any) -> list[nn.Module]:
     return [actor.pi_features_extractor, trunk, actor.action_net]
 
 
-def _normalizer(source: Any, given: Any, size: int | None) -> Any:
+def _normalizer(source: Any, given: Any) -> Any:
     """The VecNormalize that the model was trained behind, if any."""
     if given is None:
         found = source.get_vec_normalize_env() if hasattr(source, "get_vec_normalize_env") else None
@@ -111,6 +147,4 @@ def _normalizer(source: Any, given: Any, size: int | None) -> Any:
         return found
     if not isinstance(given, VecEnv) or (found := unwrap_vec_normalize(given)) is None:
         raise InputError(f"vec_normalize is a {type(given).__name__}, not a VecNormalize. {_PASS_STATISTICS}")
-    if spaces.flatdim(found.observation_space) != size:
-        raise InputError(f"vec_normalize is for other observations, {found.observation_space}. Pass the model's own.")
     return found

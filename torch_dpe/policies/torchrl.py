@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.dataset import Dataset
 from ..errors import InputError
-from .adapter import Adapter
+from .adapter import NO_MEMORY, Adapter
 
 
 class TorchRLPolicy(Adapter):
@@ -20,7 +20,7 @@ class TorchRLPolicy(Adapter):
             actor = actor.get_policy_operator()
         keys = {_dotted(key): key for key in actor.in_keys}
         if "is_init" in keys:
-            raise InputError("The actor is recurrent. torch_dpe needs actions that follow from the observation alone.")
+            raise InputError(f"The actor is recurrent. {NO_MEMORY}")
         if like is not None and not isinstance(like, Dataset):
             raise InputError(f"like is a {type(like).__name__}, not a Dataset. Read it with torch_dpe.load first.")
         layout = [] if like is None else like.metadata.get("observation_layout", [])

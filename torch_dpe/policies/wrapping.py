@@ -22,6 +22,11 @@ CHUNK = 4096  # rows in one call of a network
 _CHECKED = 64  # rows that `check` tries
 _TIME_NAMES = {"t", "step", "steps", "time", "timestep"}
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension|broadcast|should contain|features")
+_STRUCTURE_TROUBLE = re.compile(
+    r"too many indices|only integers, slices|invalid (data )?type 'str'|[Dd]imension out of range|"
+    r"out of bounds for array of dimension|no attribute '(keys|items|get)'|Expected \dD .*input"
+)
+_MEMORY = "If it remembers earlier steps, load the data with history= and let it read them from the observation."
 
 
 class Policy:
@@ -60,13 +65,21 @@ class Policy:
                 output = self._call(*self.inputs(observations, steps))
         except InputError:
             raise
-        except (RuntimeError, ValueError, IndexError) as error:
+        except (RuntimeError, ValueError, IndexError, TypeError, AttributeError) as error:
             width = observations.shape[1]
+            if _STRUCTURE_TROUBLE.search(str(error)):
+                raise InputError(
+                    f"The policy cannot take flat rows of shape {list(observations.shape)} ({error}). If it takes a "
+                    "dict, a tuple or frames, pass as_policy(policy, like=data), which restores their structure."
+                ) from error
+            if isinstance(error, TypeError | AttributeError):
+                raise
             if not (_SHAPE_TROUBLE.search(str(error)) and str(width) in re.findall(r"\d+", str(error))):
                 raise
             raise InputError(
                 f"The policy cannot take observations of shape {list(observations.shape)} ({error}). "
-                f"Check that it was built for rows of width {width}, and takes a batch of them."
+                f"Check that it was built for rows of width {width}, and takes a batch of them. If it takes frames, "
+                "pass as_policy(policy, like=data); if it needs earlier steps, load the data with history=."
             ) from error
         actions = _as_tensor(output).to(observations)
         if torch.is_grad_enabled() and not isinstance(output, Tensor):
@@ -106,7 +119,7 @@ class Policy:
                 raise InputError(
                     "The policy gave two different actions for the same observation, but it must be deterministic. "
                     "If it has dropout, call eval() on the network or pass the nn.Module itself. "
-                    "If it samples, return the mean action."
+                    f"If it samples, return the mean action. {_MEMORY}"
                 )
             if len(rows) < 4:
                 return
@@ -114,7 +127,7 @@ class Policy:
             if self.differs(actions, torch.cat([self.act(*half) for half in halves]), 1e-3):
                 raise InputError(
                     "The policy's action for one observation depends on the other rows of its batch. "
-                    "Make it treat each row alone, with no batch statistics and no memory."
+                    f"Make it treat each row alone, with no batch statistics and no memory. {_MEMORY}"
                 )
 
     def differs(self, actions: Tensor, others: Tensor, tolerance: float) -> bool:

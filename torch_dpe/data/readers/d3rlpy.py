@@ -12,6 +12,11 @@ FIELDS = ("observations", "actions", "rewards")
 
 
 def read_d3rlpy(buffer: Any, /) -> Log:
+    if any(kind.__name__ == "FrameStackTransitionPicker" for kind in type(buffer.transition_picker).__mro__):
+        raise InputError(
+            "The d3rlpy buffer stacks frames with a FrameStackTransitionPicker, but its episodes hold single ones. "
+            "Pass buffer.episodes, with history= for the earlier frames; the columns are not in d3rlpy's order."
+        )
     episodes = [{name: _tupled(getattr(episode, name)) for name in FIELDS} for episode in buffer.episodes]
     log = join_episodes("d3rlpy buffer", episodes, [episode.terminated for episode in buffer.episodes])
     if buffer.dataset_info.action_space.name == "DISCRETE":

@@ -20,7 +20,10 @@ def open_hdf5(path: Path) -> Iterator[Mapping[str, Any]]:
     except OSError as error:
         raise InputError(f"{path} cannot be opened ({error}). Close its writer, or copy it again.") from error
     with file:
-        yield _Group(file)
+        try:
+            yield _Group(file)
+        except (OSError, KeyError, RuntimeError) as error:  # h5py's errors for damage that it meets later
+            raise InputError(f"{path} cannot be read ({error}). If it is damaged, copy it again.") from error
 
 
 class _Group(Mapping[str, Any]):

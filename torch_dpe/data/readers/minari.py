@@ -1,6 +1,7 @@
 """Minari data sets, in any of its storage formats."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ def open_minari(folder: Path) -> Any:
         # Without stored spaces Minari would import and run whatever environment the file names.
         if {"observation_space", "action_space"} <= set(json.loads((folder / "metadata.json").read_bytes())):
             return minari.MinariDataset(folder)
-    except (ValueError, KeyError, TypeError, AssertionError, ImportError) as error:
+    except (ValueError, KeyError, TypeError, AssertionError, ImportError, OSError) as error:
         raise InputError(f"Minari cannot open {folder}: {error!r}. Check it with minari.MinariDataset.") from error
     raise InputError(
         f"{folder} does not store its spaces, and finding them would run the environment that it names. "
@@ -44,7 +45,7 @@ def read_minari(dataset: Any, /, *, log_probs: str | None = None) -> Log:
     """`log_probs` names the entry of the infos that holds them."""
     check_continuous(dataset.action_space)
     episodes, terminated, has_final, unflagged, early = [], [], [], 0, 0
-    for episode in dataset.iterate_episodes():
+    for episode in _episodes(dataset):
         steps, infos = len(episode.rewards), episode.infos or {}
         if steps == 0:
             continue
@@ -76,8 +77,18 @@ def read_minari(dataset: Any, /, *, log_probs: str | None = None) -> Log:
     log.has_final = None if all(has_final) else has_final
     log.observation_space, log.action_bounds = dataset.observation_space, dataset.action_space
     log.metadata = dataset.storage.metadata.get(METADATA_KEY, {})
+    log.history = log.metadata.get("history", 0)
     if unflagged:
         log.notes.append(f"No end flag closes {counted(unflagged, 'episode')}: read as time limits.")
     if early:
         log.notes.append(f"Ignored terminations before the last step of {counted(early, 'episode')}.")
     return log
+
+
+def _episodes(dataset: Any) -> Iterator[Any]:
+    try:
+        yield from dataset.iterate_episodes()
+    except (OSError, ValueError, KeyError, RuntimeError, AssertionError) as error:
+        raise InputError(
+            f"The Minari data set in {dataset.storage.data_path} is damaged or cut short ({error}). Copy it again."
+        ) from error

@@ -5,10 +5,11 @@ from typing import Any
 
 from ...errors import InputError
 from ..archive import HEADER_KEY, VERSION, Archive
+from ..findings import Finding
 from ..log import Log
 
 REQUIRED = ("observations", "actions", "rewards", "terminals", "timeouts")
-OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds")
+OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds", "groups")
 
 
 def read_saved(archive: Archive, /) -> Log:
@@ -20,6 +21,11 @@ def read_saved(archive: Archive, /) -> Log:
                 "Upgrade torch_dpe."
             )
         arrays: dict[str, Any] = {key: archive[key] for key in REQUIRED} | {key: archive.get(key) for key in OPTIONAL}
-        return Log("saved data set", **arrays, notes=list(header["notes"]), metadata=dict(header["metadata"]))
+        log = Log("saved data set", **arrays, saved=True, notes=list(header["notes"]))
+        log.metadata = dict(header["metadata"])
+        if header["version"] > 1:
+            log.continuing, log.history = header["continuing"], header["history"]
+            log.findings, log.examined = [Finding(**finding) for finding in header["findings"]], True
+        return log
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{archive.path} is not a whole saved data set ({error!r}). Save it again.") from error

@@ -9,6 +9,7 @@ from ...errors import InputError
 from ..building import flags
 from ..layout import as_array
 from ..log import Log
+from ..stray_rows import after_endings
 
 
 def read_scope_rl(logged: Mapping[str, Any], /) -> Log:
@@ -18,20 +19,19 @@ def read_scope_rl(logged: Mapping[str, Any], /) -> Log:
         )
     if absent := [key for key in ("state", "action", "reward", "done", "terminal") if logged.get(key) is None]:
         raise InputError(f"The SCOPE-RL dict has no {absent[0]!r}. Pass the whole logged data set.")
-    count, steps = len(as_array(logged["reward"], "reward")), int(logged["step_per_trajectory"])
-    if steps < 1 or count % steps:
-        raise InputError(f"The {count} rows do not divide into trajectories of {steps}. Correct step_per_trajectory.")
-    done, limit = (flags(logged[key], key, count).reshape(-1, steps) for key in ("done", "terminal"))
+    count = len(as_array(logged["reward"], "reward"))
+    last = _last_rows(logged["step_per_trajectory"], count)
+    done, limit = (flags(logged[key], key, count) for key in ("done", "terminal"))
     # `obtain_episodes` flags every trajectory's last row, and keeps stepping a finished episode to fill it.
-    keep = done.cumsum(1) - done == 0 if done[:, -1].all() else np.ones_like(done)
+    keep = ~after_endings(done, last) if done[last].all() else np.ones_like(done)
     terminals = done & ~limit
-    timeouts = (limit | (np.arange(steps) == steps - 1)) & ~terminals
+    timeouts = (limit | last) & ~terminals
 
     def kept(key: str) -> np.ndarray:
         values = as_array(logged[key], key)
         if len(values) != count:
             raise InputError(f"{key} has {len(values)} rows, but reward has {count}. Give one row for each step.")
-        return values[keep.ravel()]
+        return values[keep]
 
     log = Log("SCOPE-RL logged dict", kept("state"), kept("action"), kept("reward"), terminals[keep], timeouts[keep])
     log.dropped((~keep).sum(), "they fill a trajectory after its episode ended")
@@ -49,3 +49,15 @@ def read_scope_rl(logged: Mapping[str, Any], /) -> Log:
         if logged.get(key) is not None and (len(logged[key]),) == np.shape(logged[key.removesuffix("_keys")])[1:]:
             log.metadata[name] = list(map(str, logged[key]))
     return log
+
+
+def _last_rows(steps: Any, count: int) -> np.ndarray:
+    """`steps` is the length of every trajectory, or a list of their lengths."""
+    lengths = np.ravel(steps)
+    if lengths.dtype.kind in "iuf" and lengths.size == 1 and lengths[0] >= 1:
+        lengths = lengths.repeat(count // int(lengths[0]))
+    if lengths.dtype.kind not in "iuf" or (lengths < 1).any() or lengths.sum() != count:
+        raise InputError(
+            f"The {count} rows do not divide into trajectories of {str(steps)[:60]}. Correct step_per_trajectory."
+        )
+    return np.isin(np.arange(1, count + 1), lengths.cumsum())

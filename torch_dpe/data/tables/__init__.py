@@ -1,4 +1,4 @@
-"""Tables: CSV, TSV, Parquet and DataFrames. Imported only when one is read, because it needs pandas."""
+"""Tables, in files or in frames. Imported only when one is read, because it needs pandas."""
 
 from ...errors import require
 

@@ -1,7 +1,8 @@
 """Observation columns as numbers, by a plan that is saved with the data.
 
 The plan is a JSON list with an entry for each column: its `name`; `levels` if it is categorical, with `exact` if
-every spelling is a category of its own; and `fill` if it had missing values, which adds a column that marks them.
+every spelling is a category of its own and `coded` if they are all numbers; and `fill` if it had missing values,
+which adds a column that marks them.
 """
 
 from collections import Counter
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ..limits import reserve
 from . import cells, limits
 from .table import Table, fold, listed
 
@@ -22,7 +24,9 @@ QUANTITY = r"(?:array|tensor)?[-+<>=~≤≥$€£¥(\[ ]*[.,]?[0-9]"  # 5 kg, <0
 def outline(table: Table, column: pd.Series, declared: bool) -> dict[str, Any]:
     """A column's entry so far: whether it is categorical. One number in it makes it numeric, lest a typo hide."""
     if declared or isinstance(column.dtype, pd.CategoricalDtype):
-        return {"name": column.name, "levels": [], "exact": True}
+        entry = {"name": column.name, "levels": [], "exact": True}
+        marks, numbers = cells.absent(column, cells.NO_NUMBER), cells.is_number(column)
+        return entry | {"coded": True} if numbers.any() and (marks | numbers).all() else entry
     present = ~cells.absent(column, cells.NO_NUMBER)
     if not present.any() or cells.is_number(column).any():
         return {"name": column.name}
@@ -38,7 +42,8 @@ def outline(table: Table, column: pd.Series, declared: bool) -> dict[str, Any]:
 def values(table: Table, column: pd.Series, entry: dict[str, Any], decimal: str) -> pd.Series:
     """Floats or labels, with NaN where they are missing."""
     if "levels" in entry:
-        return cells.labels(column).mask(cells.absent(column, {""} if entry["exact"] else cells.MISSING))
+        marks = cells.NO_NUMBER if "coded" in entry else {""} if entry["exact"] else cells.MISSING
+        return cells.labels(column).mask(cells.absent(column, marks))
     return cells.numbers(
         table, column, decimal, f" If the column holds categories, give categorical=[{column.name!r}]."
     )
@@ -85,10 +90,17 @@ def names(plan: Plan) -> list[str]:
     return result
 
 
-def matrix(table: Table, plan: Plan, columns: list[pd.Series], carry: np.ndarray | None = None) -> np.ndarray:
-    """Encode `values`. Given each row's episode as `carry`, a gap takes the episode's latest value."""
-    limits.check_size(len(columns[0]), len(names(plan)), "The encoded table")
-    blocks = []
+def blocks(
+    table: Table, plan: Plan, columns: list[pd.Series], carry: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
+    """Encode `values` as matrices to be laid side by side. Those of 0 and 1 stay boolean, to spare memory.
+
+    Given each row's episode as `carry`, a gap takes the episode's latest value.
+    """
+    rows, width = len(columns[0]), len(names(plan))
+    limits.check_size(rows, width, "The encoded table")
+    reserve(5 * rows * width)
+    parts = []
     for entry, column in zip(plan, columns, strict=True):
         gaps = column.isna()
         if gaps.any() and "fill" not in entry:
@@ -98,9 +110,9 @@ def matrix(table: Table, plan: Plan, columns: list[pd.Series], carry: np.ndarray
             )
         if carry is not None and gaps.any():
             column = column.groupby(carry).ffill()
-        blocks.append(_one_hot(table, entry, column) if "levels" in entry else column.fillna(entry.get("fill", 0.0)))
-        blocks += [gaps] * ("fill" in entry)
-    return np.column_stack(blocks).astype(float, copy=False)
+        parts.append(_one_hot(table, entry, column) if "levels" in entry else column.fillna(entry.get("fill", 0.0)))
+        parts += [gaps] * ("fill" in entry)
+    return tuple(part if part.ndim == 2 else np.asarray(part)[:, None] for part in parts)
 
 
 def _identity(entry: dict[str, Any], label: str) -> str:

@@ -1,4 +1,4 @@
-"""Which episode each row of a table belongs to."""
+"""Which episode and group each row of a table belongs to."""
 
 from collections.abc import Sequence
 
@@ -16,10 +16,16 @@ def episode_numbers(table: Table, columns: Sequence[pd.Series]) -> np.ndarray:
     return ranks[:, 0] if len(columns) == 1 else np.unique(ranks, axis=0, return_inverse=True)[1].reshape(-1)
 
 
-def _ranks(table: Table, column: pd.Series) -> np.ndarray:
+def group_labels(table: Table, column: pd.Series) -> pd.Series:
+    """Each row's group, checked as an episode's id is."""
+    _ranks(table, column, "group")
+    return cells.labels(column)
+
+
+def _ranks(table: Table, column: pd.Series, kind: str = "episode") -> np.ndarray:
     if (gaps := cells.absent(column, cells.MISSING - {"na", "nat"})).any():  # those two may be someone's initials
         raise InputError(
-            f"{table.cell(column, gaps)}. Every {table.unit} needs its episode's id: fill it in (merged cells "
+            f"{table.cell(column, gaps)}. Every {table.unit} needs its {kind}'s id: fill it in (merged cells "
             f"leave such gaps), or delete the {table.unit} if it holds units or remarks."
         )
     if cells.is_text(column):
@@ -36,6 +42,6 @@ def _ranks(table: Table, column: pd.Series) -> np.ndarray:
         twin = next(other for other in distinct if fold(other) == fold(label))
         raise InputError(
             f"{table.cell(column, labels == label)}, which differs from the id {twin!r} only in letter case. "
-            "Spell them alike if they are one episode; if they are two, number the episodes instead."
+            f"Spell them alike if they are one {kind}; if they are two, number the {kind}s instead."
         )
     return distinct.get_indexer(labels)

@@ -1,9 +1,10 @@
 """Sizes past which a table is refused rather than left to exhaust memory."""
 
 from ...errors import InputError
+from .. import limits
 
-TEXT_BYTES = 1 << 30
-COLUMNS = 10_000
+TEXT_BYTES = limits.TEXT_BYTES
+COLUMNS = limits.WIDTH
 CELLS = 500_000_000  # in the table, and again after encoding
 LEVELS = 1_000  # of one categorical column
 

@@ -4,32 +4,74 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, require
-from . import cells, limits
-from .table import Table, fold
+from ...errors import InputError
+from ..archive import Archive
+from ..readers.json_lines import is_json, read_json
+from ..readers.names import NAMES, PART
+from . import cells, formats, limits
+from .table import FILE_STRIDE, Table, fold
 from .text import read_text
+from .vectors import stem
 
 TOTAL = r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|gesamt|mean|average|итого|合计|合計|합계):?"
 
 
-def open_table(source: Any, wanted: Sequence[str], encoding: str | None) -> Table:
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
-        with path.open("rb") as file:
-            if file.read(4) != b"PAR1":
-                return read_text(path, wanted, encoding)
-        return _from_frame(_read_parquet(path, wanted), "Parquet table")
-    try:
-        frame = pd.DataFrame(source)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"These rows are not a table ({error}). Give a DataFrame, a file or a list of dicts."
-        ) from error
-    return _from_frame(frame, "DataFrame")
+def open_tables(sources: Sequence[Any], wanted: Sequence[str], encoding: str | None) -> Table:
+    """The rows of all the sources, each under the first one's spelling of the column names."""
+    tables: list[Table] = []
+    for source in sources:
+        tables.append(_open(source, wanted, encoding))
+        limits.check_size(sum(len(table.frame) for table in tables), tables[-1].frame.shape[1], "The table")
+    if len(tables) == 1:
+        return tables[0]
+
+    files = [str(x) if isinstance(x, str | os.PathLike) else f"table {at}" for at, x in enumerate(sources)]
+    spellings = {fold(name): name for table in reversed(tables) for name in table.frame.columns}
+    frames = []
+    for at, (file, table) in enumerate(zip(files, tables, strict=True)):
+        frame = table.frame.rename(columns=lambda name: spellings[fold(name)])
+        for name in wanted:
+            if fold(name) in spellings and list(frame.columns).count(spellings[fold(name)]) != 1:
+                raise InputError(
+                    f"{file} does not have just one column {name!r}. Give all the tables the same columns."
+                )
+        frames.append(frame.loc[:, ~frame.columns.duplicated()].set_axis(frame.index + at * FILE_STRIDE))
+    first, notes = tables[0], list(dict.fromkeys(note for table in tables for note in table.notes))
+    separator = ";" if any(table.separator == ";" for table in tables) else first.separator
+    return Table(pd.concat(frames), first.source, first.unit, separator, notes, files, unread=first.unread)
+
+
+def _open(source: Any, wanted: Sequence[str], encoding: str | None) -> Table:
+    if not isinstance(source, str | os.PathLike):
+        return formats.from_memory(source)
+    path = Path(source).expanduser()
+    table = _open_file(path, wanted, encoding)
+    # A partitioned data set keeps some columns in its folders' names, as in site=North/part-0.parquet.
+    for name, equals, value in (folder.partition("=") for folder in path.parts[:-1]):
+        if equals and fold(name) in map(fold, wanted) and fold(name) not in map(fold, table.names):
+            table.frame[name] = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+    return table
+
+
+def _open_file(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
+    with path.open("rb") as file:
+        start = file.read(11)
+    if start.startswith((b"PAR1", b"ARROW1")):
+        names = {fold(x) for name in wanted for x in (name, stem(name))} | {
+            name for names in NAMES.values() for name in names
+        }
+        kind = "Parquet" if start.startswith(b"PAR1") else "Feather"
+        return formats.read_arrow(path, kind, lambda name: fold(name) in names or name.startswith((PART, "next")))
+    if start == b"<stata_dta>" or path.suffix.lower() == ".dta":
+        return formats.read_stata(path)
+    if start.startswith(b"PK") and Archive(path).is_workbook:
+        return formats.read_workbook(path, wanted)
+    return formats.from_memory(read_json(path, encoding)) if is_json(path) else read_text(path, wanted, encoding)
 
 
 def drop_filler(table: Table) -> int:
@@ -66,25 +108,5 @@ def refuse_total_values(table: Table, columns: Sequence[pd.Series]) -> None:
         and np.allclose(values[:-1].sum(0), values[-1], 1e-6, 0)
     ):
         raise InputError(
-            f"The actions and reward of {table.unit} {table.frame.index[-1]} are the totals of those above. Delete it."
+            f"The actions and reward of {table.place(table.frame.index[-1])} are the totals of those above. Delete it."
         )
-
-
-def _from_frame(frame: pd.DataFrame, source: str) -> Table:
-    limits.check_size(len(frame), len(frame.columns), "The table")
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return Table((frame.reset_index(levels) if levels else frame).reset_index(drop=True), source)
-
-
-def _read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
-    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
-    try:
-        with parquet.ParquetFile(path) as file:
-            names = file.schema_arrow.names
-            used = [name for name in names if fold(name) in set(map(fold, wanted))]
-            if not wanted or {fold(name) for name in used} != set(map(fold, wanted)):
-                return pd.DataFrame(columns=names)  # enough to say which columns there are
-            limits.check_size(file.metadata.num_rows, len(used), str(path))
-            return file.read(used).to_pandas()
-    except (arrow.ArrowException, OSError) as error:
-        raise InputError(f"{path} is a damaged Parquet file ({error}). Copy or save it again.") from error

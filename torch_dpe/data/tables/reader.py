@@ -6,109 +6,107 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, unknown
+from ...errors import InputError
+from ..findings import Finding
+from ..groups import as_labels
 from ..log import Log, counted
-from . import cells, covariates
-from .ids import episode_numbers
-from .opening import drop_filler, open_table, refuse_total_label, refuse_total_values
+from ..readers.names import unused_notes
+from ..stray_rows import after_endings
+from . import covariates
+from .faults import Faults
+from .missing import WAYS, ways_by_role, with_zeros
+from .opening import drop_filler, refuse_total_label, refuse_total_values
+from .ordering import Order
+from .parsing import Columns, Settings, parse
 from .table import Table, fold, listed
-from .times import is_numeric_time, time_order
 
 Names = str | Sequence[str] | None
 
-MISSING = ("refuse", "drop", "fill", "carry")
+ROLES = (
+    *("observations", "actions", "rewards", "next_observations"),
+    *("terminals", "timeouts", "log_probs", "episode", "time"),
+)
 
 
 def read_table(
-    source: Any,
+    table: Table,
     /,
     *,
     observations: Names = None,
     actions: Names = None,
     rewards: Names = None,
+    next_observations: Names = None,
     terminals: Names = None,
     timeouts: Names = None,
     log_probs: Names = None,
     episode: Names = None,
     time: Names = None,
+    groups: Any = None,
+    continuing: bool = False,
     categorical: Names = None,
-    missing: str = "refuse",
+    missing: str | Mapping[str, str] = "refuse",
     like: Mapping[str, Any] | None = None,
-    encoding: str | None = None,
+    encoding: str | None = None,  # spent on opening the table
     decimal: str | None = None,
     date_format: str | None = None,
 ) -> Log:
     """The keywords are those of `load`, but `like` is a data set's metadata."""
-    if missing not in MISSING:
-        raise unknown("way to treat missing values", missing, MISSING)
+    ways = ways_by_role(missing)
     if like is not None:
         observations, actions = _columns_like(like, observations, categorical), actions or like["action_names"]
-    roles = _roles(
-        observations=observations,
-        actions=actions,
-        rewards=rewards,
-        terminals=terminals,
-        timeouts=timeouts,
-        log_probs=log_probs,
-        episode=episode,
-        time=time,
-    )
-    table = open_table(source, [name for names in roles.values() for name in names], encoding)
+    given = (observations, actions, rewards, next_observations, terminals, timeouts, log_probs, episode, time)
+    spread = [[part for name in as_list(names) for part in table.vectors.get(fold(name), [name])] for names in given]
+    roles = _roles(**dict(zip(ROLES, spread, strict=True)), groups=groups if isinstance(groups, str) else None)
+    row_groups = _row_groups(table, groups)
     filler = _prepare(table, roles)
     raw = {role: [table.column(name) for name in names] for role, names in roles.items()}
+    raw["groups"] += [] if row_groups is None else [row_groups[table.frame.index]]
 
-    plan = like["observation_columns"] if like else _outline(table, raw["observations"], _as_list(categorical))
-    numeric = [column for column, entry in zip(raw["observations"], plan, strict=True) if "levels" not in entry]
-    numeric += [column for column in raw["time"] if is_numeric_time(column, date_format)]
-    mark = cells.find_decimal(table, numeric + raw["actions"] + raw["rewards"] + raw["log_probs"], decimal)
-    parsed = _parse(table, raw, plan, mark)
+    stream = bool(continuing or roles["terminals"] or roles["timeouts"] or roles["next_observations"])
+    settings = Settings(as_list(categorical), ways, like["observation_columns"] if like else None, decimal, date_format)
+    parsed, plan, order = parse(table, raw, settings, stream)
     refuse_total_values(table, parsed["actions"] + parsed["rewards"])
+    if groups is not None and not raw["groups"] and (np.diff(order.positions[order.last]) < 0).any():
+        raise InputError("The table's episodes are not in the order of their ids. Give groups= an id for each row.")
 
-    order, episodes = _arrange(table, raw, parsed, mark, date_format)
-    keep = ~np.isin(episodes, episodes[_incomplete(table, raw, parsed, missing)[order]])
-    if not keep.any():
-        raise InputError("Every episode has a missing value, so missing='drop' leaves none. Try missing='fill'.")
-    order, episodes = order[keep], episodes[keep]
-    parsed = {role: [column.iloc[order] for column in columns] for role, columns in parsed.items()}
-
-    if like is None:
-        plan = [covariates.complete(table, *pair) for pair in zip(plan, parsed["observations"], strict=True)]
-    if gaps := sum(int(column.isna().sum()) for column in parsed["observations"]):
-        how = "the episode's latest value or else " if missing == "carry" else ""
-        table.notes.append(
-            f"Filled {counted(gaps, 'missing value')} with {how}the mean, and marked them in extra columns."
-        )
-    ended, cut = _endings(table, parsed, episodes)
-    log = Log(
-        table.source,
-        observations=covariates.matrix(table, plan, parsed["observations"], episodes if missing == "carry" else None),
-        actions=np.column_stack(parsed["actions"]),
-        rewards=parsed["rewards"][0],
-        terminals=ended,
-        timeouts=cut,
-        log_probs=next(iter(parsed["log_probs"]), None),
-        notes=table.notes,
-        metadata={
-            "observation_names": covariates.names(plan),
-            "action_names": roles["actions"],
-            "observation_columns": plan,
-        },
-    )
+    log = Log(table.source, None, None, None, None, notes=table.notes, groups=groups)
     log.dropped(filler, "empty, or the header again")
-    log.dropped((~keep).sum(), "their episodes have missing values")
+    order = _divide(table, parsed, order, bool(roles["episode"]), log)
+    last = pd.Series(order.last, table.frame.index[order.positions])
+    parsed["rewards"] = [
+        with_zeros(table, parsed["rewards"][0], last.reindex(table.frame.index, fill_value=False), ways["rewards"])
+    ]
+    order = _complete(parsed, order, ways, continuing, log)
+    parsed = {role: [column.iloc[order.positions] for column in columns] for role, columns in parsed.items()}
+
+    plan = plan if like else _completed_plan(table, plan, parsed)
+    _encode(table, plan, parsed, order, ways["observations"], log)
+    log.actions, log.rewards = np.column_stack(parsed["actions"]), parsed["rewards"][0]
+    log.log_probs = next(iter(parsed["log_probs"]), None)
+    log.groups = next(iter(parsed["groups"]), groups)
+    log.terminals = _real_endings(table, parsed, order, continuing, stream and not roles["episode"])
+    log.timeouts = order.last & ~log.terminals
+    log.raw = stream and not roles["episode"]
+    log.cut_at_jumps = log.raw and not roles["timeouts"] and log.has_final is None
+    if not roles["episode"] and not stream:
+        _note_single_steps(roles["time"], log)
+    names = covariates.names(plan)
+    log.metadata |= {
+        "observation_names": names,
+        "action_names": roles["actions"],
+        "observation_columns": plan,
+        "observation_layout": [{"path": [], "shape": [len(names)]}],
+        "step_columns": dict(
+            episode=roles["episode"], time=roles["time"], continuing=continuing, date_format=date_format
+        ),
+    }
+    used = {fold(name) for names in roles.values() for name in names} | table.vectors.keys()
+    unused = [name for name in table.names if fold(name) not in used]
+    log.notes += unused_notes(unused, [role for role in roles if roles[role]])
     return log
 
 
-def encode_rows(source: Any, metadata: Mapping[str, Any]) -> np.ndarray:
-    """The observations of new rows, in their own order. Each stands alone, so a gap is filled and never carried."""
-    plan = metadata["observation_columns"]
-    table = open_table(source, [entry["name"] for entry in plan], None)
-    raw = [(table.column(entry["name"]), entry) for entry in plan]
-    mark = cells.find_decimal(table, [column for column, entry in raw if "levels" not in entry], None)
-    return covariates.matrix(table, plan, [covariates.values(table, column, entry, mark) for column, entry in raw])
-
-
-def _as_list(names: Names) -> list[str]:
+def as_list(names: Names) -> list[str]:
     if names is None:
         return []
     return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]
@@ -119,17 +117,22 @@ def _columns_like(like: Mapping[str, Any], observations: Names, categorical: Nam
         raise InputError("like= must be a data set that was made from a table. Leave it out, or give such a one.")
     names = [entry["name"] for entry in like["observation_columns"]]
     declared = {fold(entry["name"]) for entry in like["observation_columns"] if "levels" in entry}
-    same = list(map(fold, _as_list(observations) or names)) == list(map(fold, names))
-    if not same or not declared.issuperset(map(fold, _as_list(categorical))):
+    same = list(map(fold, as_list(observations) or names)) == list(map(fold, names))
+    if not same or not declared.issuperset(map(fold, as_list(categorical))):
         raise InputError(f"like= fixes the observations as {listed(names)}. Leave out observations= and categorical=.")
     return names
 
 
 def _roles(**given: Names) -> dict[str, list[str]]:
-    roles = {role: _as_list(names) for role, names in given.items()}
+    roles = {role: as_list(names) for role, names in given.items()}
     for role in ("rewards", "terminals", "timeouts", "log_probs", "time"):
         if len(roles[role]) > 1:
             raise InputError(f"{role}= names {len(roles[role])} columns. Combine them into one.")
+    if len(roles["next_observations"]) not in (0, len(roles["observations"])):
+        raise InputError(
+            "next_observations= must name one column for each of observations=, in the same order. "
+            "For one that never changes, name the column itself."
+        )
     used = roles["observations"] + roles["actions"] + roles["rewards"]
     if twice := next((name for name in used if used.count(name) > 1), None):
         raise InputError(
@@ -138,15 +141,25 @@ def _roles(**given: Names) -> dict[str, list[str]]:
     return roles
 
 
+def _row_groups(table: Table, groups: Any) -> pd.Series | None:
+    """An array with an id for each of the table's rows, as one more column."""
+    if isinstance(groups, str | None) or len(labels := as_labels(groups, "groups")) != len(table.frame):
+        return None
+    return pd.Series(labels, table.frame.index, name="groups")
+
+
 def _prepare(table: Table, roles: dict[str, list[str]]) -> int:
     """Refuse a table that cannot be read with these roles. Returns how many rows of filler it had."""
     if lacking := [f"{role}=" for role in ("observations", "actions", "rewards") if not roles[role]]:
         raise InputError(
             f"Say which of the table's columns to use, with {', '.join(lacking)} (and episode= and time= if an "
-            f"episode has several rows). Its columns are: {listed(table.frame.columns)}."
+            f"episode has several rows). Its columns are: {listed(table.names)}."
         )
+    faults = Faults()
     for name in (name for names in roles.values() for name in names):
-        table.column(name)
+        with faults.noting():
+            table.column(name)
+    faults.refuse()
     filler = drop_filler(table)
     if table.frame.empty:
         raise InputError("The table has a header but no rows. Export it again with its data.")
@@ -154,106 +167,97 @@ def _prepare(table: Table, roles: dict[str, list[str]]) -> int:
     return filler
 
 
-def _outline(table: Table, columns: list[pd.Series], categorical: list[str]) -> covariates.Plan:
-    names = [str(column.name) for column in columns]
-    for name in categorical:
-        if fold(name) not in map(fold, names):
-            raise unknown("observation in categorical=", name, names)
-    return [covariates.outline(table, column, fold(column.name) in map(fold, categorical)) for column in columns]
+def _divide(table: Table, parsed: Columns, order: Order, has_ids: bool, log: Log) -> Order:
+    """Settle the episodes by the flags: they cut a stream, and must agree with ids."""
+    flags = [column.iloc[order.positions] == 1 for column in parsed["terminals"] + parsed["timeouts"]]
+    if not flags:
+        return order
+    ended = np.column_stack(flags).sum(1) > 0
+    if not has_ids:
+        ended |= order.last
+        return Order(order.positions, ended.cumsum() - ended)
+    late = after_endings(ended, order.last)
+    first = np.append(True, order.last[:-1])
+    # A flag that stays on marks rows after the ending. One that is on from the start may describe the whole episode.
+    if late.any() and (not ended[late].all() or first[ended & ~late].all()):
+        column = next(flag for flag in flags if (flag & ~order.last).any())
+        raise InputError(
+            f"{table.cell(table.column(str(column.name)), column & ~order.last)}, which ends the episode, yet later "
+            "rows have the same id. Flag only an episode's last row, and delete the later rows or give them another id."
+        )
+    log.dropped(late.sum(), "they follow their episode's ending")
+    return order.only(~late)
 
 
-def _parse(
-    table: Table, raw: dict[str, list[pd.Series]], plan: covariates.Plan, mark: str
-) -> dict[str, list[pd.Series]]:
-    pairs = zip(raw["observations"], plan, strict=True)
-    parsed = {"observations": [covariates.values(table, column, entry, mark) for column, entry in pairs]}
-    for role in ("actions", "rewards", "log_probs"):
-        remedy = " Actions must be amounts, not categories." if role == "actions" else ""
-        parsed[role] = [cells.numbers(table, column, mark, remedy) for column in raw[role]]
-    for role in ("terminals", "timeouts"):
-        parsed[role] = [cells.numbers(table, column, mark, words=cells.FLAGS) for column in raw[role]]
-        for column, flags in zip(raw[role], parsed[role], strict=True):
-            if (wrong := ~flags.isin([0, 1])).any():
-                raise InputError(f"{table.cell(column, wrong)}. Flags must be 1/0, true/false or yes/no.")
-    return parsed
-
-
-def _arrange(
-    table: Table,
-    raw: dict[str, list[pd.Series]],
-    parsed: dict[str, list[pd.Series]],
-    mark: str,
-    date_format: str | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions that put each episode's rows together and in order, and the sorted rows' episodes."""
-    flags = parsed["terminals"] + parsed["timeouts"]
-    if raw["episode"]:
-        episodes = episode_numbers(table, raw["episode"])
-    elif flags:
-        episodes = np.zeros(len(table.frame), int)  # one stream, for the flags to cut
+def _complete(parsed: Columns, order: Order, ways: Mapping[str, str], continuing: bool, log: Log) -> Order:
+    """Without the episodes whose missing values are to be dropped. An unbroken log loses just those rows."""
+    dropping = [column for role in WAYS if ways[role] in ("drop", "last") for column in parsed[role]]
+    gaps = np.logical_or.reduce(
+        [np.zeros(len(order.positions), bool), *(x.isna().to_numpy()[order.positions] for x in dropping)]
+    )
+    if continuing:
+        order = Order(order.positions, order.episodes + gaps.cumsum())
+        log.dropped(gaps.sum(), "they have missing values, and the log is broken where they were")
     else:
-        table.notes.append("With no episode column, each row is a one-step episode.")
-        return np.arange(len(table.frame)), np.arange(len(table.frame))
-
-    if raw["time"]:
-        column = raw["time"][0]
-        if (gaps := cells.absent(column)).any():
-            raise InputError(f"{table.cell(column, gaps)}, so its place in the episode is unknown. Fill it in.")
-        order, times = time_order(table, column, episodes, mark, date_format)
-        if (tied := (np.diff(episodes[order]) == 0) & (np.diff(times[order]) == 0)).any():
-            first, second = column.index[order[tied.argmax() :][:2]]
-            raise InputError(
-                f"{table.cell(column, column.index.to_series() == second)}, as does {table.unit} {first} of the same "
-                "episode, so their order is unknown. Delete a duplicate, or give a finer time column."
-            )
-    else:
-        order = episodes.argsort(kind="stable")
-        table.notes.append("With no time column, each episode's rows are taken in the table's order.")
-    if raw["episode"]:
-        return order, episodes[order]
-    ends = np.column_stack(flags).max(1)[order] == 1
-    return order, ends.cumsum() - ends
+        gaps = np.isin(order.episodes, order.episodes[gaps])
+        log.dropped(gaps.sum(), "their episodes have missing values")
+    if gaps.all():
+        raise InputError(
+            "Every episode has a missing value, so missing='drop' leaves none. Choose a way for each role, as in "
+            "missing='fill,rewards=drop', or 'rewards=last' if the outcome is blank until an episode's last row."
+        )
+    return order.only(~gaps)
 
 
-def _incomplete(
-    table: Table, raw: dict[str, list[pd.Series]], parsed: dict[str, list[pd.Series]], missing: str
-) -> np.ndarray:
-    """The rows whose episodes must go. Refuses the gaps that `missing` does not deal with."""
-    rows = np.zeros(len(table.frame), bool)
-    for role, columns in parsed.items():
-        for original, column in zip(raw[role], columns, strict=True):
-            gaps = column.isna()
-            if missing == "drop":
-                rows |= gaps.to_numpy()
-            elif gaps.any() and (missing == "refuse" or role != "observations"):
-                others = ", 'fill' (the mean) or 'carry' (the latest value)" if role == "observations" else ""
-                if not pd.api.types.is_float_dtype(column) and (cells.text(original)[gaps] != "").any():
-                    others += f"; or, if that is a real category, give categorical=[{column.name!r}]"
-                raise InputError(
-                    f"{table.cell(original, gaps)}. It has {counted(gaps.sum(), 'missing value')} in all. Fill them "
-                    f"in, or choose missing='drop' (leave out their episodes){others}."
-                    + f" If the {table.unit} holds units, delete it."
-                    * bool(gaps.iloc[0])
-                )
-    return rows
+def _completed_plan(table: Table, plan: covariates.Plan, parsed: Columns) -> covariates.Plan:
+    faults, completed = Faults(), []
+    for at, (entry, column) in enumerate(zip(plan, parsed["observations"], strict=True)):
+        if parsed["next_observations"] and "levels" in entry:  # a category may occur only in a final observation
+            column = pd.concat([column, parsed["next_observations"][at].dropna()]).rename(column.name)
+        with faults.noting():
+            completed.append(covariates.complete(table, entry, column))
+    faults.refuse()
+    return completed
 
 
-def _endings(table: Table, parsed: dict[str, list[pd.Series]], episodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    last = np.diff(episodes, append=-1) != 0
-    for column in parsed["terminals"] + parsed["timeouts"]:
-        if (early := (column == 1) & ~last).any():
-            raise InputError(
-                f"{table.cell(table.column(str(column.name)), early)}, which ends the episode, yet later rows have "
-                "the same id. Flag only an episode's last row, or give the later rows another id."
-            )
+def _encode(table: Table, plan: covariates.Plan, parsed: Columns, order: Order, way: str, log: Log) -> None:
+    """Set the log's observations, and its successors if the table has them."""
+    current, following = parsed["observations"], parsed["next_observations"]
+    if gaps := sum(int(column.isna().sum()) for column in current):
+        how = "the episode's latest value or else " if way == "carry" else ""
+        table.notes.append(
+            f"Filled {counted(gaps, 'missing value')} with {how}the mean, and marked them in extra columns."
+        )
+    log.observations = covariates.blocks(table, plan, current, order.episodes if way == "carry" else None)
+    if not following:
+        return
+    # A blank successor is the next row's observation, or is unknown in an episode's last row.
+    blank = np.column_stack([column.isna() for column in following]).sum(1) > 0
+    stand_ins = np.arange(len(blank)) + ~order.last
+    known = covariates.blocks(table, plan, [column[~blank] for column in following])
+    log.next_observations = tuple(block[stand_ins] for block in log.observations)
+    for block, values in zip(log.next_observations, known, strict=True):
+        block[~blank] = values
+    log.has_final = ~blank[order.last] if blank[order.last].any() else None
+
+
+def _real_endings(table: Table, parsed: Columns, order: Order, continuing: bool, stream: bool) -> np.ndarray:
     if parsed["terminals"]:
-        ended = parsed["terminals"][0].to_numpy() == 1
-    elif parsed["timeouts"]:
-        ended = last & (parsed["timeouts"][0].to_numpy() == 0)
-    else:
-        ended = last
-        if not last.all():
-            table.notes.append(
-                "Each episode's last row is read as a real ending. If some were cut short, give timeouts=."
-            )
-    return ended, last & ~ended
+        return parsed["terminals"][0].to_numpy() == 1
+    if continuing or (stream and not parsed["timeouts"]):
+        return np.zeros_like(order.last)
+    if parsed["timeouts"]:
+        return order.last & (parsed["timeouts"][0].to_numpy() == 0)
+    if not order.last.all():
+        table.notes.append("Each episode's last row is read as a real ending. If some were cut short, give timeouts=.")
+    return order.last
+
+
+def _note_single_steps(time: list[str], log: Log) -> None:
+    log.notes.append("With no episode column, each row is a one-step episode.")
+    if time:
+        text = (
+            f"Column {time[0]!r} orders the rows in time, but each row is read as an episode of one step, so no action "
+            "has a later effect. If the rows are one unbroken log, give continuing=True; for several, also episode=."
+        )
+        log.findings.append(Finding(text, steps=1))

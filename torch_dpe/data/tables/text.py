@@ -4,9 +4,7 @@ The `csv` module splits the records. pandas' parser pads short rows, which would
 """
 
 import csv
-import gzip
 import io
-import zlib
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -15,14 +13,17 @@ from typing import TextIO
 import pandas as pd
 
 from ...errors import InputError
+from ..charsets import find_encoding
+from ..limits import reserve
 from ..log import counted
+from ..unpacking import blocks, head, measure
 from . import limits
-from .charsets import find_encoding
-from .table import Table, fold
+from .table import Table, fold, refuse_no_header
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN = 100  # records from the top
 BLOCK = 100_000  # cells held as Python strings at a time
+CELL_BYTES = 24  # the least that a cell takes, beside its text, on its way to a number
 
 
 def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
@@ -35,29 +36,30 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     top = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     header = next(islice(top, position, None))
     limits.check_size(raw.count(b"\n"), len(header), str(path))
+    if not set(map(fold, wanted)).intersection(map(fold, header)):
+        refuse_no_header(header, path)
     if position:
         notes.append(f"The header is on line {top.line_num}; skipped {counted(position, 'line')} above it.")
 
-    blocks = []
+    frames = []
     records = _records(lines, separator, header, top.line_num)
     while block := list(islice(records, BLOCK // len(header))):
         numbers, rows = zip(*block, strict=True)
-        blocks.append(pd.DataFrame(list(rows), index=list(numbers), columns=header, dtype="string"))
-    frame = pd.concat(blocks) if blocks else pd.DataFrame(columns=header, dtype="string")
+        frames.append(pd.DataFrame(list(rows), index=list(numbers), columns=header, dtype="string"))
+    frame = pd.concat(frames) if frames else pd.DataFrame(columns=header, dtype="string")
     return Table(frame, "text table", "line", separator, notes)
 
 
 def _read_bytes(path: Path) -> bytes:
-    size = path.stat().st_size
-    raw = path.read_bytes() if size <= limits.TEXT_BYTES else b""
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limits.TEXT_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from error
-    if max(size, len(raw)) > limits.TEXT_BYTES:
-        raise InputError(f"{path} is past the limit of {limits.TEXT_BYTES:,} bytes of text. Save it as Parquet.")
-    return raw
+    """The whole text, once its size is known to be bearable."""
+    size, lines = measure(path, limits.TEXT_BYTES)
+    start = head(path)
+    separators = max(start.count(mark.encode()) for mark in SEPARATORS[:-1]) or start.count(b" ")
+    columns = 1 + separators // max(start.count(b"\n") or start.count(b"\r"), 1)
+    if size > len(start):  # otherwise the header will give the exact count
+        limits.check_size(lines, columns, str(path))
+    reserve(3 * size + CELL_BYTES * min(lines * columns, size))
+    return b"".join(blocks(path))
 
 
 def _find_header(lines: TextIO, wanted: Sequence[str], path: Path) -> tuple[str, int]:

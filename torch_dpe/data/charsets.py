@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from ...errors import InputError
+from ..errors import InputError
 
 MARKS = {  # UTF-32's come first, since one of them begins like UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",

@@ -1,0 +1,76 @@
+"""Observations widened by those before them.
+
+A row is the current observation, then the observation and action of one step earlier, then those of two steps
+earlier, and so on. Before an episode's first step, the first observation repeats and the actions are zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from . import limits
+
+if TYPE_CHECKING:
+    from .dataset import Dataset
+
+
+def checked_history(history: int) -> int:
+    if isinstance(history, bool) or not isinstance(history, Integral) or history < 0:
+        raise InputError(f"history is {history!r}. Give the number of earlier steps that matter, such as 2.")
+    return int(history)
+
+
+def earlier(observations: Tensor, actions: Tensor, rows: Tensor, steps: Tensor, lag: int) -> tuple[Tensor, Tensor]:
+    """The observation and action `lag` steps before each of `rows`, whose time steps are `steps`."""
+    source = rows - steps.clamp(max=lag)
+    return observations[source], torch.where((steps >= lag)[:, None], actions[source], 0)
+
+
+def widen(observations: Tensor, actions: Tensor, steps: Tensor, history: int) -> Tensor:
+    """For rows that hold episodes end to end."""
+    rows = torch.arange(len(steps))
+    past = [part for lag in range(1, history + 1) for part in earlier(observations, actions, rows, steps, lag)]
+    return torch.cat([observations, *past], 1)
+
+
+def advance(widened: Tensor, actions: Tensor, successors: Tensor) -> Tensor:
+    """The widened observations one step later, from the actions taken and the plain successors."""
+    width = successors.shape[1]
+    return torch.cat([successors, widened[:, :width], actions, widened[:, width:]], 1)[:, : widened.shape[1]]
+
+
+def with_history(data: Dataset, history: int) -> Dataset:
+    """`data` must have no history yet."""
+    if history == 0:
+        return data
+    width = data.observations.shape[1]
+    limits.check_history(len(data), width + history * (width + data.actions.shape[1]), history)
+    observations = widen(data.observations, data.actions, data.steps, history)
+    successors = None if data.successors is None else advance(observations, data.actions, data.successors)
+    if successors is not None:
+        unknown = data.offsets[1:][~data.final_known] - 1
+        successors[unknown] = observations[unknown]
+    names = data.metadata.get("observation_names") or [f"observation[{at}]" for at in range(width)]
+    actions = data.metadata.get("action_names") or [f"action[{at}]" for at in range(data.actions.shape[1])]
+    past = [f"{name} (t-{lag})" for lag in range(1, history + 1) for name in names + actions]
+    # The metadata repeat the history, since they alone must be enough to encode new rows.
+    metadata = data.metadata | {"observation_names": names + past, "action_names": actions, "history": history}
+    return replace(data, observations=observations, successors=successors, history=history, metadata=metadata)
+
+
+def without_history(data: Dataset) -> Dataset:
+    """A view of the current observations alone."""
+    if data.history == 0:
+        return data
+    width = (data.observations.shape[1] - data.history * data.actions.shape[1]) // (data.history + 1)
+    metadata = {key: value for key, value in data.metadata.items() if key != "history"}
+    if "observation_names" in metadata:
+        metadata["observation_names"] = metadata["observation_names"][:width]
+    successors = None if data.successors is None else data.successors[:, :width]
+    return replace(data, observations=data.observations[:, :width], successors=successors, history=0, metadata=metadata)

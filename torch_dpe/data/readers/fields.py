@@ -1,0 +1,147 @@
+"""Which of a mapping's keys plays which role."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, unknown
+from ..layout import as_array, leaves
+from ..limits import is_image
+from .names import NAMES, PART, REQUIRED, successor_keys, unused_notes
+
+Fields = dict[str, Any]  # arrays by role
+
+
+@dataclass
+class Roles:
+    """Each role's key. A list stands for several arrays side by side."""
+
+    keys: dict[str, Any]
+    named: set[str]  # the roles that the user chose
+    images: set[str] = field(default_factory=set)  # parts of a dict observation to leave out
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, arrays: Mapping[str, Any]) -> Fields:
+        fields = {role: self._value(arrays, role) for role in self.keys}
+        return {role: value for role, value in fields.items() if value is not None}
+
+    def _value(self, arrays: Mapping[str, Any], role: str) -> Any:
+        key = self.keys[role]
+        if isinstance(key, str):
+            value = lookup(arrays, key)
+            if self.images and role.endswith("observations") and isinstance(value, Mapping):
+                return {name: value[name] for name in value if name not in self.images}
+            return value
+        parts = [lookup(arrays, name) for name in key]
+        if any(part is None for part in parts):
+            return None
+        if role == "actions":
+            columns = [np.asarray(as_array(part, name)) for name, part in zip(key, parts, strict=True)]
+            return np.concatenate([x if x.ndim > 1 else x[:, None] for x in columns], -1)
+        return dict(zip(self.keys["observations"], parts, strict=True))
+
+
+def lookup(arrays: Mapping[str, Any], key: str) -> Any:
+    """The value under a key, which may lead into nested mappings as in `obs/angle`, or None."""
+    if key in arrays:
+        return arrays[key]
+    head, slash, rest = key.partition("/")
+    return lookup(arrays[head], rest) if slash and isinstance(arrays.get(head), Mapping) else None
+
+
+def has(arrays: Mapping[str, Any], key: str) -> bool:
+    """Like `lookup`, but without reading a file's array."""
+    if key in arrays:
+        return not isinstance(arrays, dict) or arrays[key] is not None
+    return "/" in key and lookup(arrays, key) is not None
+
+
+def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]) -> Roles:
+    """The keys that the user chose, and for the other roles those with the usual names."""
+    named = {role: _chosen(arrays, role, keys) for role, keys in chosen.items() if keys is not None}
+    taken = {key for keys in named.values() for key in _listed(keys)}
+    usual = {role: [key for key in keys if key not in taken and has(arrays, key)] for role, keys in NAMES.items()}
+    roles = Roles({role: keys[0] for role, keys in usual.items() if keys} | named, set(named))
+    if parts := sorted(key for key in map(str, arrays) if key.startswith(PART)):
+        roles.keys.setdefault("observations", parts)
+    for role in REQUIRED:
+        if role not in roles.keys:
+            raise InputError(f"The {source} has no {role!r}. {list_keys(arrays)} Name the right one with {role}=.")
+
+    _pair_successors(arrays, roles)
+    if "episode" not in roles.keys and "time" not in named:
+        roles.keys.pop("time", None)
+    if "log_probs" in roles.keys:
+        roles.keys.pop("densities", None)
+    if "observations" not in named and not hasattr(arrays, "members"):  # an .npz file holds no mappings
+        _leave_out_images(lookup(arrays, _listed(roles.keys["observations"])[0]), roles)
+    _note_unused(arrays, roles)
+    return roles
+
+
+def list_keys(arrays: Mapping[str, Any]) -> str:
+    return f"Its keys are: {', '.join(list(map(str, arrays))[:40]) or 'none'}."
+
+
+def rows_in(values: Any, name: str) -> int:
+    """The length of an array, or of the first in a structure."""
+    first = next(leaves(values), (None, ()))[1]
+    return len(first) if isinstance(first, list) else len(as_array(first, name))
+
+
+def _listed(keys: Any) -> list[str]:
+    return [keys] if isinstance(keys, str) else list(keys)
+
+
+def _chosen(arrays: Mapping[str, Any], role: str, keys: Any) -> str | list[str]:
+    if not isinstance(keys, str | list | tuple) or not keys or not all(isinstance(key, str) for key in keys):
+        raise InputError(f"{role}= is a {type(keys).__name__}, not a key. Put the array in the mapping, and name it.")
+    keys = _listed(keys)
+    for key in keys:
+        if not has(arrays, key):
+            raise unknown(f"key for {role}", key, map(str, arrays))
+    if len(keys) > 1 and role not in ("observations", "next_observations", "actions"):
+        raise InputError(f"{role}= names {len(keys)} keys. Combine them into one array.")
+    return keys if len(keys) > 1 else keys[0]
+
+
+def _pair_successors(arrays: Mapping[str, Any], roles: Roles) -> None:
+    """Successors must be those of the very key that serves as the observations."""
+    keys = _listed(roles.keys["observations"])
+    if "next_observations" in roles.named:
+        if len(_listed(roles.keys["next_observations"])) != len(keys):
+            raise InputError("next_observations= must name one key for each of observations=, in the same order.")
+        return
+    usual = roles.keys.pop("next_observations", None)
+    candidates = [successor_keys(key) for key in keys]
+    if len(keys) == 1 and "observations" in roles.named:
+        # Those of a usual name belong to the usual observations, if the mapping has any others.
+        rivals = any(has(arrays, key) for key in NAMES["observations"] if key != keys[0])
+        first = next((key for key in NAMES["observations"] if has(arrays, key)), None)
+        own = [name for name in candidates[0] if keys[0] in name or keys[0] == first]
+        candidates = [own + [usual] * (usual is not None and not rivals)]
+    found = [next((name for name in names if has(arrays, name)), None) for names in candidates]
+    if None not in found:
+        roles.keys["next_observations"] = found[0] if isinstance(roles.keys["observations"], str) else found
+
+
+def _leave_out_images(observations: Any, roles: Roles) -> None:
+    if isinstance(observations, Mapping):
+        images = {key for key in observations if is_image(observations[key])}
+        if images and len(images) < len(observations):
+            roles.images = images
+            roles.notes.append(f"The observations leave out the images {', '.join(sorted(images))}.")
+
+
+def _note_unused(arrays: Mapping[str, Any], roles: Roles) -> None:
+    used = {key for keys in roles.keys.values() for key in _listed(keys)}
+    filled = set(roles.keys)
+    if filled & {"densities"}:
+        filled.add("log_probs")
+    if filled & {"absorbing"}:
+        filled.add("terminals")
+    roles.notes += unused_notes((key for key in map(str, arrays) if key not in used and has(arrays, key)), filled)
+    if roles.keys.get("log_probs") == "infos/action_log_probs" and "log_probs" not in roles.named:
+        roles.notes.append("In a set that mixes policies, infos/action_log_probs is not the density of the mixture.")

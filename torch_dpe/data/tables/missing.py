@@ -1,0 +1,70 @@
+"""What to do about a table's missing values."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from ...errors import InputError, unknown
+from ..log import counted
+from . import cells
+from .table import Table
+
+WAYS = {
+    "observations": ("refuse", "drop", "fill", "carry"),
+    "actions": ("refuse", "drop"),
+    "rewards": ("refuse", "drop", "zero", "last"),
+    "log_probs": ("refuse", "drop"),
+}
+
+
+def ways_by_role(missing: str | Mapping[str, str]) -> dict[str, str]:
+    """From one way for all, a mapping, or the command line's spelling of both, such as `fill,rewards=zero`."""
+    if isinstance(missing, Mapping):
+        pairs = list(missing.items())
+    else:
+        pairs = [(part.rpartition("=")[0].strip(), part.rpartition("=")[2].strip()) for part in str(missing).split(",")]
+    ways = dict.fromkeys(WAYS, "refuse")
+    for role, way in sorted(pairs, key=lambda pair: pair[0] != ""):
+        if role and role not in WAYS:
+            raise unknown("role in missing=", role, WAYS)
+        roles = [name for name in ([role] if role else WAYS) if way in WAYS[name]]
+        if not roles:
+            raise unknown(f"way to treat missing {role or 'values'}", way, WAYS[role or "observations"])
+        ways |= dict.fromkeys(roles, way)
+    return ways
+
+
+def refuse_gaps(table: Table, original: pd.Series, column: pd.Series, role: str, ways: Mapping[str, str]) -> None:
+    """`column` is `original` as it was parsed. The remedies keep whatever was chosen for the other roles."""
+    gaps = column.isna()
+    if ways[role] != "refuse" or not gaps.any():
+        return
+    chosen = [f"{name}={way}" for name, way in ways.items() if way != "refuse"]
+
+    def option(way: str) -> str:
+        alone = not chosen and (way == "drop" or role == "observations")
+        return f"missing={way if alone else ','.join([*chosen, f'{role}={way}'])!r}"
+
+    remedies = [f"{option('drop')} (leave out their episodes)"]
+    if role == "observations":
+        remedies += [f"{option('fill')} (the mean)", f"{option('carry')} (the latest value)"]
+    if role == "rewards":
+        remedies += [f"{option('zero')} (nothing was earned)", f"{option('last')} (the outcome comes in the last row)"]
+    message = f"{table.cell(original, gaps)}. It has {counted(gaps.sum(), 'missing value')} in all. Fill them in, "
+    message += f"or choose {' or '.join(remedies)}"
+    if not pd.api.types.is_float_dtype(column) and (cells.text(original)[gaps] != "").any():
+        declared = cells.is_number(original)[~gaps].all()
+        message += "" if declared else f"; or, if that is a real category, give categorical=[{column.name!r}]"
+    raise InputError(message + "." + f" If the {table.unit} holds units, delete it." * bool(gaps.iloc[0]))
+
+
+def with_zeros(table: Table, rewards: pd.Series, last: pd.Series, way: str) -> pd.Series:
+    """Blank rewards as 0. Under "last", one in an episode's last row stays missing."""
+    blanks = rewards.isna() & ~(last & (way == "last"))
+    if way not in ("zero", "last") or not blanks.any():
+        return rewards
+    note = f"Read {counted(blanks.sum(), 'blank reward')} as 0."
+    if final := int((blanks & last).sum()):
+        note += f" Of these, {final:,} are in an episode's last row: if its outcome is unknown, choose 'last'."
+    table.notes.append(note)
+    return rewards.mask(blanks, 0.0)
