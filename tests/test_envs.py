@@ -72,3 +72,37 @@ def test_collection_takes_any_observations_and_keeps_endings_apart():
 def test_bad_collection_is_refused(env, options, message):
     with pytest.raises(dpe.InputError, match=message):
         dpe.collect(env, **options)
+
+
+class Crane(gym.Env):
+    observation_space = gym.spaces.Dict(
+        [("speed", gym.spaces.Box(-9, 9, (1,))), ("height", gym.spaces.Box(0, 9, (1,)))]
+    )
+    action_space = gym.spaces.Box(-9, 9, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        self.height = 5
+        return {"speed": np.float32([0]), "height": np.float32([5])}, {}
+
+    def step(self, action):
+        self.height += 1
+        return {"speed": action, "height": np.float32([self.height])}, 0.0, False, self.height == 8, {}
+
+
+def test_collection_sorts_a_dicts_keys_and_says_so():
+    with pytest.warns(UserWarning, match=r"sorted order \(height, speed\)"):
+        data = dpe.collect(Crane(), lambda s: s[:, :1], episodes=1, noise=0)
+    assert data.observations.tolist() == [[5, 0], [6, 5], [7, 6]] and "sorted order" in data.notes[0]
+    assert data.encode({"speed": [[1]], "height": [[2]]}).tolist() == [[2, 1]]
+
+
+def test_a_collecting_policy_sees_the_history_that_is_logged():
+    policy = linear([[0.1, 0, 0, 0, 0.2, 0, 0.5, 0, 0, 0.3, -0.4]])
+    data = dpe.collect("Pendulum-v1", policy, episodes=2, noise=0, history=2)
+    assert data.history == 2
+    torch.testing.assert_close(data.actions, policy(data.observations).detach())
+
+
+def test_a_vector_environment_is_refused():
+    with pytest.raises(dpe.InputError, match=r"vector environment.*env.envs\[0\]"):
+        dpe.collect(gym.make_vec("Pendulum-v1", 2))

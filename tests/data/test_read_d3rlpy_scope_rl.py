@@ -131,3 +131,22 @@ def test_scope_rl_densities_for_each_dimension_are_multiplied(scope):
 def test_scope_rl_refusals(scope, changes, message):
     with pytest.raises(dpe.InputError, match=message):
         dpe.load(scope[0] | changes)
+
+
+def test_d3rlpys_frame_stacking_is_refused_and_its_remedy_works():
+    import d3rlpy
+
+    buffer = mdp_dataset(transition_picker=d3rlpy.dataset.FrameStackTransitionPicker(2))
+    with pytest.raises(dpe.InputError, match="FrameStackTransitionPicker.*buffer.episodes"):
+        dpe.load(buffer)
+    assert_holds(dpe.load(buffer.episodes), EPISODES, finals=False)
+
+
+def test_scope_rl_trajectories_may_have_a_list_of_lengths():
+    arrays = flat(EPISODES)
+    logged = dict(state=arrays["observations"], action=arrays["actions"], reward=arrays["rewards"])
+    logged |= dict(done=arrays["terminals"] | arrays["timeouts"], terminal=arrays["timeouts"])
+    lengths = [len(episode["rewards"]) for episode in EPISODES]
+    assert_holds(dpe.load(logged | {"step_per_trajectory": lengths}), EPISODES, finals=False)
+    with pytest.raises(dpe.InputError, match="Correct step_per_trajectory"):
+        dpe.load(logged | {"step_per_trajectory": lengths[1:]})

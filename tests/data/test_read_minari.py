@@ -149,3 +149,12 @@ def test_refusals(tmp_path):
     path.write_text(json.dumps({k: v for k, v in json.loads(path.read_text()).items() if k != "action_space"}))
     with pytest.raises(dpe.InputError, match="would run the environment"):
         dpe.load("tests/walk-v0")
+
+
+@pytest.mark.parametrize("data_format", ["hdf5", "arrow"])
+def test_a_truncated_data_set_is_named(tmp_path, data_format):
+    collect(Walk(), 3, data_format=data_format)
+    path = max((tmp_path / "tests/walk-v0").rglob(f"*.{data_format}"))
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(dpe.InputError, match="walk-v0"):
+        dpe.load("tests/walk-v0")

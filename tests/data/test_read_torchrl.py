@@ -6,6 +6,8 @@ from gymnasium import spaces
 from logged_episodes import Walk, assert_holds, noted
 from tensordict.nn import TensorDictModule
 from torchrl.collectors import Collector
+from torchrl.collectors.utils import split_trajectories
+from torchrl.data import LazyTensorStorage, MultiStep, TensorDictReplayBuffer
 from torchrl.envs import GymWrapper, SerialEnv, StepCounter, TransformedEnv
 from torchrl.modules import ProbabilisticActor
 
@@ -77,3 +79,34 @@ def test_dict_observations_leave_out_bookkeeping():
     assert chosen.metadata["observation_names"] == ["b[0]", "b[1]"] and noted(chosen, "leave out a.")
     with pytest.raises(dpe.InputError, match="'next.reward'"):
         dpe.load(batch.exclude(("next", "reward")))
+
+
+def walks(*limits):
+    return [lambda limit=limit: TransformedEnv(GymWrapper(Walk(shortest=9)), StepCounter(limit)) for limit in limits]
+
+
+def test_padded_roll_outs():
+    waited = SerialEnv(2, walks(2, 5)).rollout(9, break_when_any_done=False, break_when_all_done=True)
+    split = split_trajectories(torch.cat([make().rollout(9) for make in walks(2, 5)]))
+    split["next", "done"][:, -1] = True
+    for batch in (waited, split):
+        data = dpe.load(batch)
+        assert data.lengths.tolist() == [2, 5] and data.metadata["dropped_rows"] == 3
+
+
+@pytest.mark.parametrize("hidden", [(), ("step_count",), ("collector",)])
+def test_a_wrapped_ring_keeps_only_whole_episodes(hidden):
+    ring = TensorDictReplayBuffer(storage=LazyTensorStorage(17))
+    batches = [batch.clone() for batch in Collector(walks(5)[0](), frames_per_batch=10, total_frames=30)]
+    for batch in batches:
+        ring.extend(batch.exclude(*hidden))
+    data = dpe.load(ring[:])
+    assert data.lengths.tolist() == [5, 5, 5]
+    assert sorted(data.rewards.tolist()) == sorted(torch.cat(batches)["next", "reward"][15:, 0].tolist())
+
+
+def test_a_sample_is_doubted_and_multi_step_rewards_are_refused():
+    batch = walks(6)[0]().rollout(60, break_when_any_done=False)
+    assert "lack their first steps" in dpe.load(batch[1::2]).findings[0].text
+    with pytest.raises(dpe.InputError, match="MultiStep"):
+        dpe.load(MultiStep(0.9, 3)(batch))

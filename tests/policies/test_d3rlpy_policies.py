@@ -97,3 +97,10 @@ def test_refusals(d3rlpy):
         dpe.as_policy(transformer)
     with pytest.raises(dpe.InputError, match=r"takes observations \[N, 3\]"):
         act(fitted(d3rlpy, "BC"), rows(width=1))
+
+
+def test_scope_rls_evaluation_head_acts_as_its_algorithm(d3rlpy):
+    from scope_rl.policy import ContinuousEvalHead
+
+    algorithm = fitted(d3rlpy, "BC")
+    assert_same(act(ContinuousEvalHead(algorithm, name="clone"), rows()), algorithm.predict(rows().numpy()))

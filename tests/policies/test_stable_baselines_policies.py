@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 from policy_checks import QUICK, act, assert_exports, assert_mpgk_step_changes, assert_same, logs, rows
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import torch_dpe as dpe
 
@@ -137,3 +137,20 @@ def test_refusals():
         dpe.evaluate(trained(TD3, spaces.Box(0, 1, (4,))), logs(), **QUICK)
     with pytest.raises(dpe.InputError, match="returned a tuple"):
         dpe.evaluate(trained(TD3).predict, logs(), **QUICK)
+
+
+def test_frames_that_are_stacked_after_normalising(tmp_path):
+    normalizer = VecNormalize(DummyVecEnv([Noise]), clip_obs=1.5)
+    env = VecFrameStack(normalizer, 3)
+    model = A2C("MlpPolicy", env, seed=0, policy_kwargs=dict(net_arch=[16])).learn(10)
+    model.policy.action_net.weight.data *= 30
+    normalizer.training = False
+    seen, frames = [env.reset().copy()], [np.zeros((1, 3))] * 2 + [normalizer.get_original_obs()]
+    for _ in range(4):
+        seen.append(env.step(np.zeros((1, 2)))[0].copy())
+        frames.append(normalizer.get_original_obs())
+    raw = torch.tensor(np.vstack([np.hstack(frames[at : at + 3]) for at in range(5)])).float()
+    expected = model.predict(np.vstack(seen), deterministic=True)[0]
+    model.save(tmp_path / "model")
+    for policy in (model, dpe.as_policy(A2C.load(tmp_path / "model"), vec_normalize=normalizer)):
+        assert_same(act(policy, raw), expected)

@@ -172,3 +172,27 @@ def test_no_other_library_is_imported_for_a_module():
         "assert not {'stable_baselines3', 'd3rlpy', 'tensordict', 'onnxruntime'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("structure", "function"),
+    [
+        (lambda x: {"b": x[:, 1:], "a": x[:, :1]}, lambda s: s["b"][:, -1:] - s["a"]),
+        (lambda x: {"b": x[:, 1:], "a": x[:, :1]}, lambda s: s["b"].astype(float)[:, -1:] - s["a"]),
+        (lambda x: x.reshape(-1, 2, 3), lambda s: s[:, -1, 2:] - s[:, 0, :1]),
+    ],
+)
+def test_a_policy_may_take_a_dict_or_frames(structure, function):
+    flat = rows(width=6)
+    ones = torch.ones(len(flat))
+    data = dpe.load({"observations": structure(flat), "actions": ones, "rewards": ones, "terminals": ones})
+    with pytest.raises(dpe.InputError, match=r"as_policy\(policy, like=data\)"):
+        Policy(function, 1).act(flat, 0 * ones)
+    actions = Policy(dpe.as_policy(function, like=data), 1).act(data.observations, 0 * ones)
+    torch.testing.assert_close(actions, flat[:, -1:] - flat[:, :1])
+
+
+def test_a_policy_with_memory_is_told_of_history():
+    total = torch.zeros(())
+    with pytest.raises(dpe.InputError, match="history="):
+        act(lambda s: s @ WEIGHTS + total.add_(1), rows())

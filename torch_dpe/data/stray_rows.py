@@ -116,7 +116,7 @@ def reset_rows(data: Dataset) -> Tensor:
     zero_is_rare = data.rewards[0] != 0 and _share(data.rewards[~after] == 0) < 0.05
     by_rewards = zero_is_rare and (data.successors is not None or leave > arrive)
     then = typical_distance(data, inner + 1, (inner + 2).clamp(max=len(data) - 1))
-    by_jumps = len(inner) >= 10 and leave > 3 * max(arrive, then)
+    by_jumps = len(inner) >= 10 and leave > max(3 * arrive, 1.5 * then)
     return none.index_fill(0, rows, True) if by_rewards or by_jumps else none
 
 

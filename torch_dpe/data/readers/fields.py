@@ -1,15 +1,17 @@
 """Which of a mapping's keys plays which role."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, unknown
+from ..archive import Archive
 from ..layout import as_array, leaves
 from ..limits import is_image
-from .names import NAMES, PART, REQUIRED, successor_keys, unused_notes
+from .names import LOOSE, NAMES, PART, REQUIRED, successor_keys, unused_notes
 
 Fields = dict[str, Any]  # arrays by role
 
@@ -24,7 +26,13 @@ class Roles:
     notes: list[str] = field(default_factory=list)
 
     def read(self, arrays: Mapping[str, Any]) -> Fields:
-        fields = {role: self._value(arrays, role) for role in self.keys}
+        fields = {}
+        for role in self.keys:
+            # Keys such as "step" and "mask" may hold anything, and what cannot be read was not meant for this role.
+            loose = role in LOOSE and role not in self.named
+            with suppress(*[InputError] * loose):
+                value = self._value(arrays, role)
+                fields[role] = None if loose and isinstance(value, Mapping) else value
         return {role: value for role, value in fields.items() if value is not None}
 
     def _value(self, arrays: Mapping[str, Any], role: str) -> Any:
@@ -48,7 +56,8 @@ def lookup(arrays: Mapping[str, Any], key: str) -> Any:
     if key in arrays:
         return arrays[key]
     head, slash, rest = key.partition("/")
-    return lookup(arrays[head], rest) if slash and isinstance(arrays.get(head), Mapping) else None
+    nested = slash and not isinstance(arrays, Archive) and isinstance(arrays.get(head), Mapping)
+    return lookup(arrays[head], rest) if nested else None
 
 
 def has(arrays: Mapping[str, Any], key: str) -> bool:
@@ -75,7 +84,7 @@ def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]
         roles.keys.pop("time", None)
     if "log_probs" in roles.keys:
         roles.keys.pop("densities", None)
-    if "observations" not in named and not hasattr(arrays, "members"):  # an .npz file holds no mappings
+    if "observations" not in named and not isinstance(arrays, Archive):  # an .npz file holds no mappings
         _leave_out_images(lookup(arrays, _listed(roles.keys["observations"])[0]), roles)
     _note_unused(arrays, roles)
     return roles

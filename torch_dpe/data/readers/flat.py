@@ -48,7 +48,9 @@ def read_flat(source: str, fields: Fields, roles: Roles) -> Log:
 
     _read_endings(log, marks, stops)
     _split_observations(log, count)
-    if "finals" in marks:
+    if "mask" in fields:
+        log.notes.append(f"Made no use of {roles.keys['mask']!r}, which marks padding only in episodes kept apart.")
+    if "finals" in marks and log.next_observations is None:
         _drop_finals(log, marks["finals"], marks.get("absorbing"))
     elif "absorbing" in marks and "terminals" not in marks:
         log.terminals, log.timeouts = marks["absorbing"], log.timeouts & ~marks["absorbing"]

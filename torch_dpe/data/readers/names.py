@@ -27,6 +27,7 @@ NAMES = {
     "densities": ("pscore", "action_prob"),
 }
 REQUIRED = ("observations", "actions", "rewards")
+LOOSE = ("episode", "time", "lengths", "splits", "mask", "densities")  # whose usual names have other uses too
 PART = "observation."  # LeRobot's prefix for each part of an observation
 
 # What a key that goes unused may be, and the keyword that would put it to use.

@@ -59,8 +59,8 @@ def _apart_by_file(table: Table, ids: np.ndarray, times: np.ndarray | None) -> n
     if not table.files or len(np.unique(ids)) == len(np.unique(pairs := files * (ids.max() + 1) + ids)):
         return ids
     if times is None:
-        firsts = ids[np.diff(files, prepend=-1) != 0]
-        reused = len(np.unique(ids)) <= np.count_nonzero(np.diff(ids)) or (firsts == firsts[0]).all()
+        distinct = len(np.unique(ids))
+        reused = distinct <= np.count_nonzero(np.diff(ids)) or distinct == 1
     else:
         spans = pd.Series(times).groupby([ids, files]).agg(["min", "max"]).droplevel(1).reset_index(names="id")
         spans = spans.sort_values(["id", "min"])
