@@ -53,6 +53,13 @@ def vehicle():
     return flat({key: np.stack(x, 1) for key, x in zip(FIELDS, zip(*rows, strict=True), strict=True)})
 
 
+def thermostat():
+    """The next action is a better feature of the successor than any that a regression would think of."""
+    heat = np.random.default_rng(0).normal(size=(150, 13, 1))
+    power = np.sign(heat[:, :-1]) + 0.05 * np.random.default_rng(1).normal(size=(150, 12, 1))
+    return flat(dict(zip(FIELDS, (heat[:, :-1], power, -np.abs(heat[:, 1:, 0]), heat[:, 1:]), strict=True)))
+
+
 def customers(sort=None):
     age, noise, luck = np.random.default_rng(0).normal(size=(3, 1000))
     table = pd.DataFrame({"age": age, "price": age + noise, "profit": luck - noise**2})
@@ -68,6 +75,7 @@ SOUND = {
     "an operator's habit": (flat(oven(habit=0.6, noise=0.25)), {}),
     "a delay with its history": (flat(oven(delay=2)), {"history": 2}),
     "a weak fit": (vehicle(), {}),
+    "an action that gives the last reward away": (thermostat(), {}),
     "one unbroken log": (STREAM, {"continuing": True}),
     "a log cut into pieces": (flat(oven(1, 1500, start=0)), {"time_limit": 50}),
     **{f"customers by {column}": (customers(column), ONE_STEP) for column in (None, "age", "price", "profit")},

@@ -68,6 +68,8 @@ LAYOUTS = {
     "list of dicts": EPISODES,
     "list of tuples of arrays": [tuple(episode[key] for key in ORDER) for episode in EPISODES],
     "list of lists of steps": [rows(episode) for episode in EPISODES],
+    "zipped steps": [dict(zip(ORDER, zip(*rows(episode), strict=True), strict=True)) for episode in EPISODES],
+    "a frame of episodes": pd.DataFrame(EPISODES),
     "list of steps": rows(ARRAYS),
     "steps with both flags": deque(rows(ARRAYS, (*ORDER, "timeouts"))),
     "named steps": [Step(s, a, following, r, done) for s, a, r, following, done in rows(ARRAYS)],

@@ -35,6 +35,8 @@ def encode(observations: Any, metadata: Mapping[str, Any], actions: Any = None) 
 
 
 def _parts(observations: Any, layout: list[dict[str, Any]]) -> list[Any]:
+    if hasattr(observations, "columns") and layout[0]["path"]:  # a frame, with vectors in its cells
+        observations = {name: list(observations[name]) for name in observations.columns}
     flat = getattr(observations, "shape", ())[1:] == (len(column_names("", layout)),)
     if flat:  # whatever their structure was
         return [as_array(observations, "observations")]

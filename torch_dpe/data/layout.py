@@ -40,6 +40,16 @@ def as_array(values: Any, name: str) -> Any:
     return array
 
 
+def in_memory(values: Any) -> np.ndarray:
+    """`values` as a plain array of anything, such as ids, or a single flag."""
+    if isinstance(values, torch.Tensor | np.ma.MaskedArray):
+        return np.asarray(as_array(values.reshape(-1), "An array")).reshape(values.shape)
+    try:
+        return np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"An array is not rectangular ({error}). Give all its rows the same shape.") from error
+
+
 def leaves(values: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[tuple[str | int, ...], Any]]:
     """Each array inside nested mappings and tuples, with its path."""
     if isinstance(values, Mapping):
@@ -87,7 +97,7 @@ def mapped(function: Callable[[Any], Any], values: Any) -> Any:
 
 def take(values: Any, index: Any) -> Any:
     """The same rows of every array in a structure."""
-    return mapped(lambda array: np.asarray(array)[index], values)
+    return mapped(lambda array: in_memory(array)[index], values)
 
 
 def describe(values: Any, name: str, space: Any = None) -> Layout:

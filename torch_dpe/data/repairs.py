@@ -33,6 +33,9 @@ def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | 
         if late.any() and (flagged or runs_on(data, bounds)):
             data = _cut(data, bounds)
             drop(late, "they follow their episode's ending, with no reset between")
+        elif late.any() and stretches:
+            note = "Some of the source's episodes go on after a real ending. Those rows are read as new episodes."
+            data = replace(data, notes=(*data.notes, note))
     return _without_reset_finals(data), kept
 
 
@@ -40,7 +43,8 @@ def without_placeholders(data: Dataset) -> Dataset:
     """Collectors write a log density of 0 where they have none, as for their first, random steps."""
     if data.log_probs is None or (count := int((data.log_probs == 0).count_nonzero())) < 10:
         return data
-    if count == len(data) and 0.5 < float((data.actions.amax(0) - data.actions.amin(0)).prod()) <= 1:
+    side = float((data.actions.amax(0) - data.actions.amin(0)).log().mean().exp())
+    if count == len(data) and 0.5 < side <= 1:
         return data  # uniform actions over a unit of volume
     note = f"The log density is exactly 0 in {counted(count, 'row')}, which is a placeholder. Propensities are fitted."
     return replace(data, log_probs=None, notes=(*data.notes, note))

@@ -6,17 +6,18 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 
+from ..data.building import build
+from ..data.checks import examine
 from ..data.dataset import Dataset
-from ..data.history import advance, checked_history, widen
-from ..data.layout import column_names, describe, mapped, order_notes
-from ..data.loading import load
+from ..data.history import advance, checked_history, widen, with_history
+from ..data.layout import column_names, describe, order_notes
+from ..data.log import Log
 from ..errors import InputError
 from ..policies.wrapping import Policy
 
@@ -64,12 +65,13 @@ def collect(
         explorer, rng = _Explorer(space, policy, noise), np.random.default_rng(seed)
         batches = (envs[: episodes - done] for done in range(0, episodes, len(envs)))
         rows = [row for batch in batches for row in _run(batch, explorer, rng, history)]
-    arrays = {key: np.array(column) for key, column in zip(_KEYS, zip(*rows, strict=True), strict=True)}
+    arrays: dict[str, Any] = {key: np.array(column) for key, column in zip(_KEYS, zip(*rows, strict=True), strict=True)}
     if not np.isfinite(arrays["log_probs"]).all():  # with no noise there is no density
         del arrays["log_probs"]
-    data = load(arrays, action_bounds=(explorer.low, explorer.high))
-    data = replace(data, notes=(*notes, *data.notes), metadata=data.metadata | _names(envs[0].observation_space))
-    return load(data, history=history)
+    bounds, metadata = (explorer.low, explorer.high), _names(envs[0].observation_space)
+    log = Log("collected episodes", **arrays, action_bounds=bounds, notes=notes, metadata=metadata)
+    data = with_history(build(log, torch.float32), history)
+    return data if data.log_probs is None else examine(data)  # logs with no noise are for their returns alone
 
 
 def _sorted(space: gym.Space) -> gym.Space:
@@ -84,7 +86,7 @@ def _names(space: gym.Space) -> dict[str, Any]:
     if isinstance(space, gym.spaces.Box) and len(space.shape) < 2:
         return {}
     try:
-        layout = describe(mapped(np.asarray, gym.vector.utils.create_empty_array(space, 1)), "observations", space)
+        layout = describe(gym.vector.utils.create_empty_array(space, 1), "observations", space)
     except InputError:  # a space of text or graphs, which only gymnasium can flatten
         return {}
     return {"observation_layout": layout, "observation_names": column_names("observation", layout)}

@@ -70,7 +70,7 @@ class _Part(nn.Module):
         if normalizer is not None and normalizer.norm_obs and (key is None or key in normalizer.norm_obs_keys):
             moments = normalizer.obs_rms if key is None else normalizer.obs_rms[key]
             self.limit = float(normalizer.clip_obs)
-            self.frames = space.shape[-1] // moments.mean.shape[-1]  # several behind a VecFrameStack
+            self.frames = int(spaces.flatdim(space)) // moments.mean.size  # several behind a VecFrameStack
             for name, values in (("mean", moments.mean), ("deviation", np.sqrt(moments.var + normalizer.epsilon))):
                 self.register_buffer(name, torch.tensor(np.tile(values, self.frames)).float().flatten())
 

@@ -50,19 +50,25 @@ def _shifted_rewards(data: Dataset, rows: torch.Tensor, bends: int) -> str | Non
     if width > WIDEST or len(rows) < max(2 * BLOCKS, 20 * width):
         return None
 
-    def fit(at: torch.Tensor, *more: torch.Tensor) -> Errors:
+    def fit(at: torch.Tensor, *more: torch.Tensor) -> Regression:
         step, following = torch.cat([data.observations[at], data.actions[at]], 1), data.successors_of(at)
         bent = torch.cat([curves(x, bends) for x in (step, following, *more)], 1)
-        regression = Regression(data.rewards[rows, None], {"step": torch.cat([step, following], 1)}, {"bent": bent})
+        return Regression(data.rewards[rows, None], {"step": torch.cat([step, following], 1)}, {"bent": bent})
+
+    def errors(regression: Regression) -> Errors:
         return regression.errors("step").best(regression.errors("step", "bent"))
 
     # The previous step ends in this row's observation, so the row's own fit gets the same features of that.
     own = fit(rows, data.observations[rows])
-    if own.share < 1e-3:
+    if (own_errors := errors(own)).share < 1e-3:
         return None
-    late, early = fit(rows - 1), fit(rows + 1)
-    for errors, name, neighbour, way in ((late, "late", "previous", "up"), (early, "early", "next", "down")):
-        if own.gain(errors) > 0.5 and errors.share < 0.7:
+    for shift, name, neighbour, way in ((-1, "late", "previous", "up"), (1, "early", "next", "down")):
+        other = errors(fit(rows + shift))
+        if own_errors.gain(other) <= 0.5 or other.share >= 0.7:
+            continue
+        # The neighbour may only offer a better feature of the observation that the two rows share.
+        common = data.observations[rows] if shift < 0 else data.successors_of(rows)
+        if own.shared(own.residuals("step", "bent"), common) < 0.5:
             return (
                 f"The rewards seem to be one row {name}: the {neighbour} row predicts them better than their own. Move "
                 f"them {way} a row within each episode, and name that column with rewards=."

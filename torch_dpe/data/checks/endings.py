@@ -17,7 +17,7 @@ def _time_limit(data: Dataset) -> Finding | None:
     just_short = int((data.lengths == longest - 1).sum())
     cut_there = int((~ended & (data.lengths == longest)).sum())
     # Real endings thin out towards the longest length; a time limit makes them pile up on it.
-    if longest == 1 or at_longest < max(3, 0.1 * data.num_episodes, 3 * just_short, cut_there):
+    if longest == 1 or at_longest < max(3, min(8, 0.1 * data.num_episodes), 3 * just_short, cut_there):
         return None
     who = "Every episode terminates" if at_longest == data.num_episodes else f"{at_longest:,} episodes terminate"
     text = (

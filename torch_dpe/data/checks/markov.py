@@ -47,7 +47,9 @@ def _window(data: Dataset, rows: Tensor, steps: Tensor, history: int) -> Window:
         for kind, columns in zip(("observations", "actions"), lagged[lag], strict=True):
             if back * columns.shape[1] <= 24:  # wide ones reach less far back
                 past[f"{kind} {lag}"] = columns
-    marked = torch.tensor([*range(history + 1, deepest + 1), int(steps.max())])
+    longest = int(steps.max())
+    marked = torch.arange(history + 1, longest + 1 if longest <= min(50, len(rows) // 50) else deepest + 1)
+    marked = torch.cat([marked, steps.max()[None]]).unique()
     return Window(rows, state, torch.column_stack([steps, steps[:, None] == marked]).to(state), past)
 
 

@@ -14,9 +14,8 @@ WIDEST = 128  # columns, past which none is
 def sample(data: Dataset, *, before: int = 0, after: int = 0) -> tuple[Tensor, Tensor]:
     """Rows with at least so many others before and after them in their episode, and their time steps."""
     generator = torch.Generator().manual_seed(0)
-    rows = torch.arange(len(data))
-    if len(data) > 10 * ROWS:
-        rows = torch.randint(len(data), (10 * ROWS,), generator=generator).unique()
+    large = len(data) > 10 * ROWS
+    rows = torch.randint(len(data), (10 * ROWS,), generator=generator).unique() if large else torch.arange(len(data))
     width = data.observations.shape[1] + data.actions.shape[1]
     most = ROWS if width <= NARROW else max(ROWS // 2, 10 * width)
     episodes = torch.searchsorted(data.offsets, rows, right=True) - 1

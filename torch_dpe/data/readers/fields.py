@@ -14,6 +14,7 @@ from ..limits import is_image
 from .names import LOOSE, NAMES, PART, REQUIRED, successor_keys, unused_notes
 
 Fields = dict[str, Any]  # arrays by role
+STRUCTURED = ("observations", "next_observations", "actions")
 
 
 @dataclass
@@ -33,6 +34,13 @@ class Roles:
             with suppress(*[InputError] * loose):
                 value = self._value(arrays, role)
                 fields[role] = None if loose and isinstance(value, Mapping) else value
+        # `zip(*steps)` gives tuples of rows. Any other tuple of observations or actions holds their parts.
+        steps = len(fields["rewards"]) if isinstance(fields["rewards"], tuple) else None
+        for role, value in fields.items():
+            if isinstance(value, tuple) and (role not in STRUCTURED or len(value) == steps):
+                fields[role] = list(value)
+        if absent := [role for role in REQUIRED if fields[role] is None]:
+            raise InputError(f"An episode has no {self.keys[absent[0]]!r}. Give them all the same keys.")
         return {role: value for role, value in fields.items() if value is not None}
 
     def _value(self, arrays: Mapping[str, Any], role: str) -> Any:
@@ -73,8 +81,10 @@ def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]
     taken = {key for keys in named.values() for key in _listed(keys)}
     usual = {role: [key for key in keys if key not in taken and has(arrays, key)] for role, keys in NAMES.items()}
     roles = Roles({role: keys[0] for role, keys in usual.items() if keys} | named, set(named))
-    if parts := sorted(key for key in map(str, arrays) if key.startswith(PART)):
-        roles.keys.setdefault("observations", parts)
+    parts = sorted(key for key in map(str, arrays) if key.startswith(PART) and not key.startswith(f"{PART}image"))
+    if parts and "observations" not in roles.keys:
+        roles.keys["observations"] = parts
+        roles.notes.append(f"The observations are {', '.join(parts)}, with no images.")
     for role in REQUIRED:
         if role not in roles.keys:
             raise InputError(f"The {source} has no {role!r}. {list_keys(arrays)} Name the right one with {role}=.")
@@ -111,7 +121,7 @@ def _chosen(arrays: Mapping[str, Any], role: str, keys: Any) -> str | list[str]:
     for key in keys:
         if not has(arrays, key):
             raise unknown(f"key for {role}", key, map(str, arrays))
-    if len(keys) > 1 and role not in ("observations", "next_observations", "actions"):
+    if len(keys) > 1 and role not in STRUCTURED:
         raise InputError(f"{role}= names {len(keys)} keys. Combine them into one array.")
     return keys if len(keys) > 1 else keys[0]
 
@@ -147,9 +157,9 @@ def _leave_out_images(observations: Any, roles: Roles) -> None:
 def _note_unused(arrays: Mapping[str, Any], roles: Roles) -> None:
     used = {key for keys in roles.keys.values() for key in _listed(keys)}
     filled = set(roles.keys)
-    if filled & {"densities"}:
+    if "densities" in filled:
         filled.add("log_probs")
-    if filled & {"absorbing"}:
+    if "absorbing" in filled:
         filled.add("terminals")
     roles.notes += unused_notes((key for key in map(str, arrays) if key not in used and has(arrays, key)), filled)
     if roles.keys.get("log_probs") == "infos/action_log_probs" and "log_probs" not in roles.named:

@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import InputError
 from ..building import flags
 from ..groups import as_labels
-from ..layout import as_array, mapped, take
+from ..layout import as_array, take
 from ..log import Log
 from ..stray_rows import after_endings
 from .fields import Fields, Roles, rows_in
@@ -179,7 +179,7 @@ def _drop_finals(log: Log, finals: np.ndarray, absorbing: np.ndarray | None) -> 
     steps = np.flatnonzero(~finals)
     unfinished = log.ends | (np.arange(count) == count - 1)
     following = np.where(unfinished[steps], steps, steps + 1)
-    successors = take(mapped(np.asarray, log.observations), following)
+    successors = take(log.observations, following)
     real = log.terminals if absorbing is None else absorbing | log.terminals
     last = finals[following] | unfinished[steps]
     terminals = last & (real[following] | real[steps])

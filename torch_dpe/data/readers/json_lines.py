@@ -14,7 +14,8 @@ from .names import NAMES
 
 def is_json(path: Path) -> bool:
     start = head(path, 256).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")  # in any Unicode encoding
-    return re.match(rb'\s*(\[\s*)?\{\s*"', start) is not None
+    # Behind a comment or a code fence it is still JSON, and its error should say so.
+    return re.match(rb'\s*((//|```).*\s*)?(\[\s*)?\{\s*"', start) is not None
 
 
 def read_json(path: Path, encoding: str | None = None) -> list[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..layout import as_array, concatenate, leaves, mapped, take
+from ..layout import as_array, concatenate, in_memory, leaves, mapped, take
 from ..log import counted
 from .fields import Fields, rows_in
 
@@ -29,7 +29,7 @@ def split_stacked(fields: Fields, notes: list[str]) -> list[Fields] | None:
         return None
     if len(observations) == 2 and any(np.ndim(fields[role]) == 1 for role in END_FLAGS if role in fields):
         return None  # as likely several rewards for each row
-    fields = {role: mapped(np.asarray, values) for role, values in fields.items()}
+    fields = {role: mapped(in_memory, values) for role, values in fields.items()}
     if _time_comes_first(fields, shape):
         notes.append("The arrays are read as [steps, environments, ...], which is how their rows follow on.")
         fields = {role: mapped(lambda x: x.swapaxes(0, 1) if x.ndim > 1 else x, part) for role, part in fields.items()}
@@ -101,7 +101,7 @@ def _split(fields: Fields, count: int) -> list[Fields]:
 def _by_row(stretch: Fields, index: int) -> Fields:
     """Every field with one entry for each step."""
     steps = rows_in(stretch["rewards"], f"rewards of episode {index}")
-    result = {role: mapped(np.asarray, _columns(values)) for role, values in stretch.items()}
+    result = {role: mapped(in_memory, _columns(values)) for role, values in stretch.items() if role != "splits"}
     for role, values in result.items():
         if role in END_FLAGS and values.size == 1:  # one flag for the whole episode
             result[role] = np.where(np.arange(steps) == steps - 1, values.reshape(()), 0)

@@ -56,10 +56,11 @@ def _array(column: pd.Series) -> Any:
         return column.to_numpy()
     if isinstance(column.iloc[0], Mapping):
         return columns([cell if isinstance(cell, Mapping) else {} for cell in column])
+    cells = [_nested(cell) for cell in column]
     try:
-        return np.array([_nested(cell) for cell in column])
+        return np.array(cells)
     except ValueError:
-        return column.to_numpy()  # ragged, which is refused by name if the column is used
+        return cells  # ragged, as where each row holds a whole episode
 
 
 def _nested(cell: Any) -> Any:
