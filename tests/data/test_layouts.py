@@ -86,6 +86,8 @@ LAYOUTS = {
     "stacked with zeros": padded(0),
     "ids": without(ARRAYS, "timeouts") | {"episode_ids": IDS},
     "ids that are used again": ARRAYS | {"episode_ids": np.repeat(np.arange(len(LENGTHS)) % 5, LENGTHS)},
+    "one id for all": ARRAYS | {"episode": 0 * IDS},
+    "other things under the usual names": ARRAYS | {"episode": {"r": 1}, "lengths": [[1], [1, 2]], "pscore": "none"},
     "ids by turns": {key: values[BY_TURNS] for key, values in (ARRAYS | {"episode": IDS.astype(str)}).items()},
     "RLlib": RLLIB,
     "RLDS": {key: np.concatenate([rlds(episode)[key] for episode in EPISODES]) for key in rlds(EPISODES[0])},
@@ -105,6 +107,10 @@ def test_ids_and_times_put_shuffled_rows_back():
     arrays = {key: values[order] for key, values in (ARRAYS | {"who": IDS, "when": STEPS}).items()}
     first_seen = [list(dict.fromkeys(IDS)).index(who) for who in dict.fromkeys(arrays["who"])]
     assert_holds(dpe.load(arrays, episode="who", time="when"), [EPISODES[at] for at in first_seen], finals=True)
+
+
+def test_ids_may_be_passed_as_an_array():
+    assert_holds(dpe.load(without(ARRAYS, "timeouts", "next_observations"), episode=IDS), EPISODES, finals=False)
 
 
 def test_stacked_arrays_may_have_time_first_and_a_mask_that_is_not_padding():

@@ -87,6 +87,7 @@ def test_several_tables_share_one_encoding(tmp_path):
     FRAME[2:].rename(columns=str.upper).to_csv(tmp_path / "2.csv", sep=";")
     assert_same(read(tmp_path / "*.csv"))
     assert_same(read(tmp_path / "*.csv", time=None))
+    assert_same(read([FRAME[:3], FRAME[3:]], episode=None))
     for time in ("date", None):
         assert read([FRAME, FRAME], time=time).lengths.tolist() == [3, 2, 3, 2]
     FRAME[2:].assign(dose=[1, None, 1]).to_csv(tmp_path / "2.csv")

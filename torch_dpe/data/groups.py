@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..errors import InputError
+from .layout import in_memory
 
 if TYPE_CHECKING:
     from .dataset import Dataset
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def as_labels(values: Any, name: str) -> np.ndarray:
     """One id for each entry: whole numbers where they all are, and otherwise text."""
-    array = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
+    array = in_memory(values)
     array = array.reshape(-1) if array.ndim == 2 and array.shape[1] == 1 else array
     if array.ndim != 1:
         raise InputError(f"{name} has shape {list(array.shape)}. Give one id for each row, or for each episode.")

@@ -38,7 +38,7 @@ def load(
     terminals: str | None = None,
     timeouts: str | None = None,
     log_probs: str | None = None,
-    episode: str | Sequence[str] | None = None,
+    episode: Any = None,
     time: str | None = None,
     categorical: str | Sequence[str] | None = None,
     missing: str | Mapping[str, str] | None = None,
@@ -60,7 +60,7 @@ def load(
         history: Add this many earlier observations and actions to each observation.
         groups: The column, key or array of ids that episodes share if they are not independent, such as their shop.
         observations, actions, rewards, next_observations, terminals, timeouts, log_probs: Columns, or keys.
-        episode: The key, column or columns of episode ids. In a table without them or flags, each row is an episode.
+        episode: A key, array, column or columns of ids. In a table without them or flags, each row is an episode.
         time: The column of numbers or dates that orders an episode's rows.
         categorical: Columns to one-hot encode exactly as they are spelled, even if they hold numbers.
         missing: How to treat a table's missing values: "refuse" (the default), "drop", "fill" or "carry"; or a
@@ -80,6 +80,7 @@ def load(
     if model is not None and history != model.history:
         raise InputError(f"like= fixes history={model.history}. Leave out history=.")
     time_limit = None if time_limit is None else checked_time_limit(time_limit)
+    episode, groups = _name_or_ids(episode), _name_or_ids(groups)
     options = dict(
         observations=observations,
         actions=actions,
@@ -119,6 +120,11 @@ class Request:
     continuing: bool
     history: int | None
     groups: Any
+
+
+def _name_or_ids(given: Any) -> Any:
+    """A list of one name, as the command line gives it, is that name."""
+    return given[0] if isinstance(given, list | tuple) and len(given) == 1 and isinstance(given[0], str) else given
 
 
 def _load(sources: list[Any], request: Request) -> Dataset:

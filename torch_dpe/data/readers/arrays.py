@@ -16,13 +16,12 @@ KEYWORDS = (
 
 
 def read_arrays(arrays: Mapping[str, Any], source: str = "mapping of arrays", /, **options: Any) -> Log:
-    """The options are among `KEYWORDS`. All but `continuing` name keys, and `groups` may be an array."""
+    """The options are among `KEYWORDS`. All but `continuing` name keys, and `episode` and `groups` may be arrays."""
     if arrays.get("n_actions") is not None:
         raise InputError(f"The {source} has n_actions, so its actions are discrete. torch_dpe needs continuous ones.")
     roles = _roles(arrays, source, options)
     fields = roles.read(arrays)
-    if not isinstance(options.get("groups"), str | None):
-        fields["groups"] = options["groups"]
+    fields |= _given_ids(options)
     if (stretches := split_stacked(fields, roles.notes)) is not None:
         return _finish(source, end_to_end(stretches, source, roles.notes), roles)
     if not fields.keys() & MARKS:
@@ -37,18 +36,23 @@ def read_episodes(
     if not episodes:
         raise InputError(f"The {source} is empty. Give at least one logged episode.")
     roles = _roles(episodes[0], f"first episode of the {source}", options)
+    roles.named |= {"episode"} if whole else set()
     stretches = [roles.read(episode) for episode in episodes]
     fields = end_to_end(stretches, source, roles.notes, whole=whole)
-    if not isinstance(options.get("groups"), str | None):
-        fields["groups"] = options["groups"]
+    fields |= _given_ids(options)
     return _finish(source, fields, roles)
 
 
 def _roles(arrays: Mapping[str, Any], source: str, options: Mapping[str, Any]) -> Roles:
-    chosen = {role: keys for role, keys in options.items() if role not in ("continuing", "groups")}
-    if isinstance(options.get("groups"), str):
-        chosen["groups"] = options["groups"]
-    return find_roles(arrays, source, chosen)
+    ids = _given_ids(options)
+    roles = find_roles(arrays, source, {x: keys for x, keys in options.items() if x != "continuing" and x not in ids})
+    roles.named |= ids.keys()
+    return roles
+
+
+def _given_ids(options: Mapping[str, Any]) -> Fields:
+    """The ids that were passed as arrays, and not as keys."""
+    return {role: options[role] for role in ("episode", "groups") if not isinstance(options.get(role), str | None)}
 
 
 def _mark_episodes(fields: Fields, roles: Roles, continuing: bool, subject: str, keys: str) -> None:

@@ -1,5 +1,6 @@
 """Rows end to end, with any of the usual marks of where their episodes start and stop."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def read_flat(source: str, fields: Fields, roles: Roles) -> Log:
         _drop_finals(log, marks["finals"], marks.get("absorbing"))
     elif "absorbing" in marks and "terminals" not in marks:
         log.terminals, log.timeouts = marks["absorbing"], log.timeouts & ~marks["absorbing"]
-    elif ids is not None:
+    elif "episode" in roles.named:  # an id that was merely found may be an environment's
         _drop_after_endings(log)
     return log
 
@@ -76,13 +77,14 @@ def keep_rows(log: Log, rows: np.ndarray, count: int) -> None:
 
 def _lengths(fields: Fields, count: int) -> np.ndarray | None:
     """The lengths of the source's stretches, if it lists them or their first rows."""
-    lengths = fields.get("stretches", fields.get("lengths"))
+    lengths: Any = fields.get("stretches", fields.get("lengths"))
     if "ends" in fields and np.size(fields["ends"]) < count and np.ravel(fields["ends"])[-1:].tolist() == [count]:
         lengths = np.diff(fields.pop("ends"), prepend=0)
     elif lengths is None and "splits" in fields and np.size(fields["splits"]) < count:
         lengths = np.diff(np.ravel(fields["splits"]), prepend=0, append=count)
-    if lengths is not None and np.ndim(lengths) == 1 and np.sum(lengths) == count and np.min(lengths, initial=1) > 0:
-        return np.asarray(lengths, int)
+    with suppress(ValueError, TypeError):
+        if np.ndim(lengths) == 1 and np.sum(lengths) == count and np.min(lengths, initial=1) > 0:
+            return np.asarray(lengths, int)
     if fields.keys() & MARKS <= {"lengths", "splits"} and "stretches" not in fields:
         raise InputError(f"The episodes' lengths, or indices, do not divide the {count:,} rows. Correct them.")
     return None
@@ -97,7 +99,9 @@ def _flags(values: Any, name: str, count: int, lengths: np.ndarray | None) -> np
 
 
 def _logarithms(densities: Any, name: str, log: Log) -> np.ndarray | None:
-    values = np.asarray(as_array(densities, name), float)
+    values = np.zeros(1)
+    with suppress(InputError):
+        values = np.asarray(as_array(densities, name), float)
     if values.size != len(values) or not (values > 0).all():
         log.notes.append(f"Made no use of {name!r}, which is not one positive density a row. Propensities are fitted.")
         return None
@@ -108,10 +112,11 @@ def _logarithms(densities: Any, name: str, log: Log) -> np.ndarray | None:
 def _ids(fields: Fields, roles: Roles, count: int) -> np.ndarray | None:
     if "episode" not in fields:
         return None
-    if np.size(fields["episode"]) == count:
-        return as_labels(fields["episode"], "episode")
-    if "episode" in roles.named or not fields.keys() & MARKS - {"episode"}:
-        raise InputError(f"The episode ids have shape {list(np.shape(fields['episode']))}. Give one for each row.")
+    needed = "episode" in roles.named or not fields.keys() & MARKS - {"episode"}
+    with suppress(*[InputError] * (not needed)):
+        if len(ids := as_labels(fields["episode"], "episode")) != count:
+            raise InputError(f"There are {len(ids):,} episode ids for {count:,} rows. Give one for each row.")
+        return ids
     return None
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from ...errors import InputError, unknown
 from ..log import counted
 from . import cells
+from .ordering import Order
 from .table import Table
 
 WAYS = {
@@ -58,9 +60,11 @@ def refuse_gaps(table: Table, original: pd.Series, column: pd.Series, role: str,
     raise InputError(message + "." + f" If the {table.unit} holds units, delete it." * bool(gaps.iloc[0]))
 
 
-def with_zeros(table: Table, rewards: pd.Series, last: pd.Series, way: str) -> pd.Series:
+def with_zeros(table: Table, rewards: pd.Series, order: Order, way: str) -> pd.Series:
     """Blank rewards as 0. Under "last", one in an episode's last row stays missing."""
-    blanks = rewards.isna() & ~(last & (way == "last"))
+    rows = np.arange(len(rewards))
+    kept, last = np.isin(rows, order.positions), np.isin(rows, order.positions[order.last])
+    blanks = rewards.isna() & kept & ~(last & (way == "last"))
     if way not in ("zero", "last") or not blanks.any():
         return rewards
     note = f"Read {counted(blanks.sum(), 'blank reward')} as 0."

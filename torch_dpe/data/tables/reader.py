@@ -22,6 +22,7 @@ from .table import Table, fold, listed
 
 Names = str | Sequence[str] | None
 
+MANY_TABLES = 20  # from which each is likely to be an episode
 ROLES = (
     *("observations", "actions", "rewards", "next_observations"),
     *("terminals", "timeouts", "log_probs", "episode", "time"),
@@ -54,6 +55,10 @@ def read_table(
     ways = ways_by_role(missing)
     if like is not None:
         observations, actions = _columns_like(like, observations, categorical), actions or like["action_names"]
+    stream = continuing or any(map(as_list, (terminals, timeouts, next_observations)))
+    if table.files and as_list(time) and not (as_list(episode) or stream):
+        table.frame[episode := "(table)"] = table.file_numbers
+        table.notes.append("With a time column and no episode column, each table is one episode.")
     given = (observations, actions, rewards, next_observations, terminals, timeouts, log_probs, episode, time)
     spread = [[part for name in as_list(names) for part in table.vectors.get(fold(name), [name])] for names in given]
     roles = _roles(**dict(zip(ROLES, spread, strict=True)), groups=groups if isinstance(groups, str) else None)
@@ -62,7 +67,6 @@ def read_table(
     raw = {role: [table.column(name) for name in names] for role, names in roles.items()}
     raw["groups"] += [] if row_groups is None else [row_groups[table.frame.index]]
 
-    stream = bool(continuing or roles["terminals"] or roles["timeouts"] or roles["next_observations"])
     settings = Settings(as_list(categorical), ways, like["observation_columns"] if like else None, decimal, date_format)
     parsed, plan, order = parse(table, raw, settings, stream)
     refuse_total_values(table, parsed["actions"] + parsed["rewards"])
@@ -72,10 +76,7 @@ def read_table(
     log = Log(table.source, None, None, None, None, notes=table.notes, groups=groups)
     log.dropped(filler, "empty, or the header again")
     order = _divide(table, parsed, order, bool(roles["episode"]), log)
-    last = pd.Series(order.last, table.frame.index[order.positions])
-    parsed["rewards"] = [
-        with_zeros(table, parsed["rewards"][0], last.reindex(table.frame.index, fill_value=False), ways["rewards"])
-    ]
+    parsed["rewards"] = [with_zeros(table, parsed["rewards"][0], order, ways["rewards"])]
     order = _complete(parsed, order, ways, continuing, log)
     parsed = {role: [column.iloc[order.positions] for column in columns] for role, columns in parsed.items()}
 
@@ -89,26 +90,17 @@ def read_table(
     log.raw = stream and not roles["episode"]
     log.cut_at_jumps = log.raw and not roles["timeouts"] and log.has_final is None
     if not roles["episode"] and not stream:
-        _note_single_steps(roles["time"], log)
-    names = covariates.names(plan)
-    log.metadata |= {
-        "observation_names": names,
-        "action_names": roles["actions"],
-        "observation_columns": plan,
-        "observation_layout": [{"path": [], "shape": [len(names)]}],
-        "step_columns": dict(
-            episode=roles["episode"], time=roles["time"], continuing=continuing, date_format=date_format
-        ),
-    }
-    used = {fold(name) for names in roles.values() for name in names} | table.vectors.keys()
-    unused = [name for name in table.names if fold(name) not in used]
-    log.notes += unused_notes(unused, [role for role in roles if roles[role]])
+        _note_single_steps(roles["time"], len(table.files), log)
+    log.metadata |= _metadata(plan, roles, continuing=continuing, date_format=date_format)
+    log.notes += _unused_notes(table, roles)
     return log
 
 
 def as_list(names: Names) -> list[str]:
     if names is None:
         return []
+    if len(getattr(names, "shape", ())) and len(set(names)) < len(names):  # type: ignore[arg-type]
+        raise InputError("A table's roles take the names of columns, not their values. Add the column, and name it.")
     return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]
 
 
@@ -253,7 +245,7 @@ def _real_endings(table: Table, parsed: Columns, order: Order, continuing: bool,
     return order.last
 
 
-def _note_single_steps(time: list[str], log: Log) -> None:
+def _note_single_steps(time: list[str], tables: int, log: Log) -> None:
     log.notes.append("With no episode column, each row is a one-step episode.")
     if time:
         text = (
@@ -261,3 +253,26 @@ def _note_single_steps(time: list[str], log: Log) -> None:
             "has a later effect. If the rows are one unbroken log, give continuing=True; for several, also episode=."
         )
         log.findings.append(Finding(text, steps=1))
+    elif tables >= MANY_TABLES:
+        text = (
+            f"Each row of the {tables:,} tables is read as an episode. If each table is one, name its order with time=."
+        )
+        log.findings.append(Finding(text, steps=1, within="warn"))
+
+
+def _metadata(plan: covariates.Plan, roles: dict[str, list[str]], **timing: Any) -> dict[str, Any]:
+    """All that `encode` needs to treat new rows as these were."""
+    names = covariates.names(plan)
+    return {
+        "observation_names": names,
+        "action_names": roles["actions"],
+        "observation_columns": plan,
+        "observation_layout": [{"path": [], "shape": [len(names)]}],
+        "step_columns": {"episode": roles["episode"], "time": roles["time"], **timing},
+    }
+
+
+def _unused_notes(table: Table, roles: dict[str, list[str]]) -> list[str]:
+    used = {fold(name) for names in roles.values() for name in names} | table.vectors.keys()
+    unused = [name for name in table.names if fold(name) not in used]
+    return unused_notes(unused, [role for role in roles if roles[role]])
