@@ -6,67 +6,34 @@ python scripts/ablation.py halfcheetah [--seed 0]      # returns after training,
 
 import argparse
 from collections import defaultdict
-from dataclasses import replace
 
 import torch
 
 import torch_dpe as dpe
 from torch_dpe.cli.policies import find_policy
 from torch_dpe.envs.linear import LinearSystem
-from torch_dpe.estimation.coefficients import linearise, term_gradients, term_shares
-from torch_dpe.estimation.episode_scores import episode_scores
-from torch_dpe.inference.evidence import signal_share
-from torch_dpe.nuisances.interface import FittedQ, Nuisances
-from torch_dpe.nuisances.learner import Learner
-from torch_dpe.problem.options import Options
-from torch_dpe.problem.problem import Problem
 
-SYSTEM, THETA, BANDWIDTH = LinearSystem(), 0.6, 0.25
-NUISANCES = {"right q (sieve)": dpe.Sieve(), "wrong q (no s·a)": dpe.Sieve(interactions=False), "networks": "neural"}
-ESTIMATOR_ALONE = {"imagined": 0.0, "correction": 1.0}
-TRAININGS = {
+SYSTEM, THETA = LinearSystem(), 0.6
+GRADIENTS: dict[str, dict] = {
+    "DPG": {"estimator": "dpg"},
+    "the paper's MPGK": {"estimator": "mpgk", "bandwidth": 0.25},
     "the default": {},
     "the whole correction": {"correction": 1.0},
+}
+NUISANCES = {"right q (sieve)": dpe.Sieve(), "wrong q (no s·a)": dpe.Sieve(interactions=False), "networks": "neural"}
+TRAININGS = {
+    "the default": {},
     "DPG": {"estimator": "dpg"},
     "no caution": {"caution": 0.0},
     "logged states only": {"imagined": 0.0},
-    "logged, DPG": {"imagined": 0.0, "estimator": "dpg"},
-    "logged, the whole correction": ESTIMATOR_ALONE,
-    "and reach 0": ESTIMATOR_ALONE | {"reach": 0.0},
-    "and reach 1": ESTIMATOR_ALONE | {"reach": 1.0},
-    "and no cross-fitting": ESTIMATOR_ALONE | {"folds": 1},
+    "logged states only, DPG": {"imagined": 0.0, "estimator": "dpg"},
 }
-
-
-def fit(data: dpe.Dataset, policy: torch.nn.Module, options: Options) -> tuple[Problem, Nuisances]:
-    problem = Problem.of(data, options, gradient=True)
-    kernel = problem.kernel(torch.tensor([BANDWIDTH]))
-    return problem, Learner(problem).fit(problem, problem.policy(policy), [kernel])[0]
-
-
-def terms(problem: Problem, fitted: Nuisances) -> torch.Tensor:
-    """The direct, kernel, q and w terms of the gradient."""
-    linearisation = linearise(problem, fitted, fitted.target.kernel)
-    return term_gradients(problem, fitted.target.policy, linearisation, torch.eye(4).double())[:, 0]
 
 
 def gradients(data: dpe.Dataset, nuisances: object, seed: int) -> dict[str, torch.Tensor]:
     policy = torch.nn.Linear(1, 1, bias=False)
     torch.nn.init.constant_(policy.weight, THETA)
-    problem, fitted = fit(data, policy, Options(nuisances=nuisances, seed=seed))
-    uncrossed = fit(data, policy, Options(nuisances=nuisances, seed=seed, folds=1))
-    bare = FittedQ([q.__call__ for q in fitted.q.folds])  # a bare function has no d^q
-    whole, no_d_q = terms(problem, fitted), terms(problem, replace(fitted, q=bare))
-    kept = signal_share(episode_scores(problem, fitted, torch.ones(1, 1).double())[0].corrections)
-    return {
-        "DPG": whole[0],
-        "MPG": whole.sum(),
-        "MPG, shrunk": term_shares(kept) @ whole,
-        "no d^q": no_d_q.sum(),
-        "no d^w": whole[:3].sum(),
-        "neither": no_d_q[:3].sum(),
-        "no cross-fitting": terms(*uncrossed).sum(),
-    }
+    return {name: dpe.gradient(policy, data, nuisances=nuisances, seed=seed, **x).flat for name, x in GRADIENTS.items()}
 
 
 def main() -> None:

@@ -52,7 +52,9 @@ def shares() -> None:
         policy, kernel, networks = problem.policy(gain(0.9)), problem.kernel(learner.noise), learner.networks
         start = time.process_time()
         learner.fit(problem, policy, [kernel])
-        return time.process_time() - start, int(networks.dynamics.network.updates + networks.q.network.updates)
+        return time.process_time() - start, int(
+            networks.dynamics.regression.network.updates + networks.q.network.updates
+        )
 
     with FlopCounterMode(display=False) as counter:
         counted = fit(SHORTER)[1]
@@ -86,7 +88,7 @@ def main() -> None:
     torch.set_num_threads(1)
     shares()
     for name, gated, batch in (("model", True, 1024), ("q", False, 512)):
-        usual = {"members": 3, "batch": batch, "dtype": fast_dtype(torch.zeros(1)), "gated": gated}
+        usual = {"members": 3, "batch": batch, "dtype": fast_dtype(torch.zeros(1), 128), "gated": gated}
         changes = {
             "as it is": {},
             "one fold at a time": {"members": 1},

@@ -19,6 +19,7 @@ LAYERS = [
     "networks",
     "envs",
     "policies",
+    "calibration",
     "scores",
     "kernels",
     "workers",

@@ -44,6 +44,11 @@ class Estimator:
         if self.weights == self.q_at == "none":
             raise InputError("With no weights and no q there is nothing to estimate from. Keep one of them.")
 
+    @property
+    def calibrated(self) -> bool:
+        """The defaults calibrate their weights. Every other member keeps the paper's."""
+        return self == Estimator()
+
 
 # (value name, gradient name): the estimator
 FAMILY = {
@@ -90,6 +95,32 @@ def normalize_by_step(log_weights: Tensor, steps: Tensor, usable: Tensor, ended:
 
     weights = ratio(log_weights)
     return weights * total(torch.ones_like(weights))[steps] / total(weights).clamp(min=1e-100)[steps]
+
+
+def centring(weights: Tensor, residuals: Tensor, mass: Tensor) -> Tensor:
+    """What rescaling `weights` to the sum of `mass` adds to each row's influence. All [N]; it sums to zero."""
+    mean = (weights @ residuals) / weights.sum().clamp(min=1e-100)
+    return mean * (mass * weights.sum() / mass.sum().clamp(min=1e-100) - weights)
+
+
+def centring_by_step(
+    weights: Tensor, residuals: Tensor, steps: Tensor, usable: Tensor, ended: Tensor, discounts: Tensor
+) -> Tensor:
+    """The same for `normalize_by_step`, whose weights hold the `discounts` γ^t [T]."""
+
+    def by_step(x: Tensor) -> Tensor:
+        return torch.zeros_like(discounts).index_add(0, steps, x)
+
+    def over_episodes(x: Tensor) -> Tensor:
+        gone = by_step(x * ended)
+        return by_step(x * usable) + gone.cumsum(0) - gone
+
+    shortfall = (1 - weights / discounts[steps].clamp(min=1e-300)) * usable
+    counts = over_episodes(torch.ones_like(weights)).clamp(min=1)
+    means = by_step(weights * residuals) / counts
+    later = means.sum() - means.cumsum(0)
+    terms = shortfall * (means[steps] + ended * later[steps])
+    return terms - usable * terms.sum() / usable.sum().clamp(min=1)  # clipped weights fall short of their mass
 
 
 def score(starts: Tensor, values: Tensor, weights: Tensor, residuals: Tensor) -> Tensor:

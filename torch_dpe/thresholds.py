@@ -4,17 +4,44 @@
 ATOM_SHARE = 0.005  # fewer actions on a bound than this are taken for rounding, not for clipping
 PILE_OVER_TIES = 4  # a pile on an extreme marks a bound if it is this many times the largest tie between the extremes
 
+# Regressions: the share of an output's spread that its sparse terms leave
+NEARLY_LINEAR = 0.35  # below this, its linear terms carry on beyond the logs
+EXACT = 1e-4  # below this, what is left is rounding
+LEAST_GAIN = 0.003  # in a loss that starts near 1; a smaller one does not keep a fit going
+MANY_IDLE_INPUTS = 6  # with so many inputs in no term, a network without them is tried too
+
+# The one-step model
+MOST_LEVELS = 64  # a column with no more distinct values is discrete
+PILE_DEPTH = 0.03  # states pile up at an end of a range if this share of it holds twice its share of them
+ROLLOUT_MARGIN = 0.6  # roll-outs keep to each column's logged range, widened by this share where it has no pile
+USUAL_NOISE = 0.99  # the share of logged rows whose noise a roll-out may have
+
+# Episodes have a fixed length if this many end at the longest, and so many times more than one step sooner
+FIXED_LENGTH = (10, 3)
+
 # Bandwidths
 SIGNIFICANT_GAP = 6.0  # variances, about 2.5 standard errors: many gaps are tested, and their tails are heavy
 FEWEST_EFFECTIVE_ROWS = 30  # under a kernel; with fewer, an estimate and its standard error both collapse
 
+# Overlap: a point is far from the logs if its third neighbour there is further than is usual, and not near
+NEIGHBOURS = 3
+USUAL_DISTANCE = 0.99  # the share of logged rows that are not far from the other episodes
+NEAR = 0.4  # standard deviations
+
+# Logged propensities are wrong if a fitted density explains held-out actions better by this much, in nats an action
+PROPENSITY_MISFIT = 0.5
+
 # A result is not reliable beyond these
 FEWEST_EPISODES = 10
 LEAST_EXPLORATION = 0.05  # an action's spread given the state, over its whole spread
-LEAST_ACTION_OVERLAP = 0.3
+MOST_UNSUPPORTED_ACTIONS = 0.05  # the share of the policy's visits with no logged action near its own
 MOST_UNCOVERED_STATES = 0.1  # the share of the policy's visits that are unlike any logged state
 LEAST_STATE_OVERLAP = 0.02  # the effective share of the logged states under w
 MOST_DRIFT = 0.25  # of the values near the end of fitted-Q iteration, over the returns' spread
+MOST_DISAGREEMENT = 0.5  # between the folds, over the returns' spread
+BEYOND_LOGGED_REWARDS = 0.05  # how far a value may lie outside what they can add up to, as a share of that range
+MOST_UNREACHED = 0.25  # the share of a horizon that fewer episodes than the next number may reach
+FEWEST_AT_A_STEP = 3
 MOST_LOST_TAIL = 0.01  # the share of the sum that an estimator without q may lose to time limits
 
 # The logging policy's value
@@ -22,3 +49,14 @@ NEGLIGIBLE_TAIL = 1e-3  # a share of the sum after the time limits that needs no
 
 # The verdict of training
 FEWEST_HELD_OUT = 3  # episodes
+FALSE_CLAIMS = 0.05  # the chance that the safe policy is said to beat the logs and does not
+SAFE_POINTS = (3 / 8, 3 / 16, 3 / 32, 3 / 64, 3 / 128)  # shares of the rounds; the actor moves fastest at first
+MOST_BOUNDED_SHARE = 0.5  # of the policy's time outside the logs, up to which a lower bound may stand for its value
+POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such time is counted as earning
+
+# Caution in training, at a size of 1
+SHAKE = 0.25  # of the logs' exploration
+FENCE = 2.0  # the remoteness at which roll-outs begin to be lost
+FENCE_LOSS = 0.1  # the share lost in a step, for each unit beyond that
+USUAL_REMOTENESS = 0.95  # the share of logged states whose remoteness is 1 or less
+LEAST_GAP = 0.5  # standard deviations; few or discrete observations leave gaps far smaller than a model can bridge

@@ -6,25 +6,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from problems import SYSTEM, TINY, arrays_of, bandit, linear, network, noise, one_step
-from scipy import stats
+from problems import SYSTEM, TINY, arrays_of, bandit, covers, linear, network, noise, one_step
 
 import torch_dpe as dpe
-from torch_dpe.inference.results import critical
 from torch_dpe.scores import FAMILY
 
 DATA = SYSTEM.logs(300, horizon=5)
 TRUTH = float(SYSTEM.value(0.6, horizon=5))
-
-
-def covers(result, truth):
-    low, high = result.interval()
-    return bool(low <= truth <= high)
-
-
-@pytest.mark.parametrize("episodes", [4, 10, 1000])
-def test_the_critical_value_is_students(episodes):
-    assert critical(0.95, episodes) == pytest.approx(stats.t.ppf(0.975, episodes - 1), rel=0.015)
 
 
 @pytest.mark.parametrize("estimator", ["mdr", "mdrk"])

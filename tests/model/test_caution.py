@@ -10,6 +10,7 @@ from torch_dpe.model.distance_to_logs import DistanceToLogs
 from torch_dpe.networks.sampling import seeded
 
 STATES, STEPS = noise(3, 500, 2).double() / 4, torch.zeros(3, 500, dtype=torch.int64)
+LUCK = torch.rand(3, 500, generator=seeded(1)).double()
 
 
 @pytest.fixture
@@ -32,26 +33,25 @@ def test_no_point_of_the_ellipsoid_is_lower_than_the_worst_shift(seed):
 
 def test_successors_move_downhill_and_no_further_than_the_next_fold_disagrees(fitted):
     model, q, target, policy = fitted
-    inputs, size = (STATES, policy(STATES), STEPS, noise(3, 500, 2, seed=1).double()), 1e-3
+    inputs, size = (STATES, policy(STATES), STEPS, LUCK), 1e-3
     plain = model.step(*inputs)[0]
-    harsh = Caution(size, torch.zeros(2), DistanceToLogs(model.pool)).step(model, q, target, seeded(0), *inputs)[0]
+    harsh = Caution.of(model.pool, size, torch.zeros(2)).step(model, q, target, seeded(0), *inputs)[0]
     before, after = (q(model.pool.inputs(x, policy(x), STEPS + 1)) for x in (plain, harsh))
     assert (after < before).double().mean() > 0.99
     for k in range(3):
-        own, other = (model.step(*(x[k] for x in inputs[:3]), 0 * STATES[k], fold)[0] for fold in (k, (k + 1) % 3))
+        seen = model.pool.inputs(*(x[k] for x in inputs[:3]))
+        own, other = (model.regression(seen, fold)[0][:, :2] for fold in (k, (k + 1) % 3))
         assert torch.allclose(model.disagreement(*inputs[:3])[k], (other - own).abs())
         assert ((harsh - plain)[k].abs() <= size * (other - own).abs() + 1e-12).all()
 
 
 def test_where_the_folds_agree_only_the_actions_are_shaken(fitted, monkeypatch):
     model, q, target, policy = fitted
-    monkeypatch.setattr(model, "rough_step", lambda s, a, steps, noise: (s + a + noise, s[..., 0], s[..., 0]))
+    monkeypatch.setattr(model, "step", lambda s, a, steps, noise: (s + a, s[..., 0], s[..., 0]))
     monkeypatch.setattr(model, "disagreement", lambda s, a, steps: 0 * s)
-    inputs = STATES, policy(STATES), STEPS, noise(3, 500, 2, seed=1).double()
-    shake = Caution(2, torch.tensor([0.0, 3.0]), DistanceToLogs(model.pool)).step(model, q, target, seeded(0), *inputs)[
-        0
-    ]
-    shake = shake - model.rough_step(*inputs)[0]
+    inputs = STATES, policy(STATES), STEPS, LUCK
+    shake = Caution.of(model.pool, 2, torch.tensor([0.0, 3.0])).step(model, q, target, seeded(0), *inputs)[0]
+    shake = shake - model.step(*inputs)[0]
     assert not shake[..., 0].any() and shake[..., 1].std().item() == pytest.approx(1.5, rel=0.1)
 
 
@@ -83,16 +83,17 @@ def test_nor_is_the_gap_between_discrete_states():
     assert territory_of(noise(60, 1).sign()).remoteness(torch.zeros(3, 1, 1)).max() < 3
 
 
-def test_roll_outs_far_from_the_logs_end_with_the_least_attainable_value(fitted, monkeypatch):
+def test_roll_outs_far_from_the_logs_end_with_the_worst_logged_return(fitted, monkeypatch):
     model, q, *_ = fitted
-    monkeypatch.setattr(model, "rough_step", lambda s, a, steps, noise: (s, 0 * s[..., 0] - 1, 0 * s[..., 0] + 0.9))
-    caution = Caution(1, torch.zeros(2), DistanceToLogs(model.pool))
+    monkeypatch.setattr(model, "step", lambda s, a, steps, noise: (s, 0 * s[..., 0] - 1, 0 * s[..., 0] + 0.9))
+    caution = Caution.of(model.pool, 1, torch.zeros(2))
     _, rewards, discounts = caution.fenced_step(model, q, STATES / 4, None, STEPS, None)
     assert (rewards == -1).all() and (discounts == 0.9).all()
     _, rewards, discounts = caution.fenced_step(model, q, STATES + 1000, None, STEPS, None)
     assert not discounts.any()
     for k, rows in enumerate(model.pool.members()):  # three of the four steps are left
-        assert torch.allclose(rewards[k], -1 + 0.9 * 3 * model.pool.rows.rewards[rows].min())
+        worst = max(model.pool.rows.returns_to_go()[rows].min(), 3 * model.pool.rows.rewards[rows].min())
+        assert torch.allclose(rewards[k], -1 + 0.9 * worst)
 
 
 def test_a_policy_without_gradients_can_still_be_refitted():

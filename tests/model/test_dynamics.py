@@ -1,4 +1,4 @@
-"""The parts of the neural nuisances, each against something that does not share their code."""
+"""The one-step model's endings, and the gradient in its roll-outs."""
 
 import numpy as np
 import pytest
@@ -6,26 +6,11 @@ import torch
 from problems import SYSTEM, TINY, TWO_ACTIONS, flat_grad, linear, network, noise
 
 import torch_dpe as dpe
+from torch_dpe import budgets
 from torch_dpe.model import imagination
+from torch_dpe.model.rollouts import roll
 from torch_dpe.model.terminal_limits import TerminalLimits
-from torch_dpe.model.trend import plane
 from torch_dpe.networks.sampling import seeded
-from torch_dpe.nuisances import neural
-
-
-@pytest.fixture
-def large(monkeypatch):
-    """The networks of large logs, on small ones."""
-    monkeypatch.setattr(neural, "_PLENTIFUL", 1)
-
-
-def test_only_nearly_linear_outputs_get_a_plane():
-    x = noise(500, 2)
-    y = torch.stack([3 * x[:, 0] + 0.2 * x[:, 1] ** 2 + 5, x[:, 0] + 2 * x[:, 1] ** 2, 0 * x[:, 0]], 1)
-    slopes, left = plane(x, y)
-    expected = np.linalg.lstsq(np.c_[x, np.ones(500)], y[:, 0].numpy(), rcond=None)[0][:2] / y[:, 0].numpy().std()
-    np.testing.assert_allclose(slopes[:, 0], expected, atol=1e-4)
-    assert not slopes[:, 1:].any() and left[0, 0] < 0.15 and left[0, 1] == 1
 
 
 def test_a_wall_is_an_edge_that_explains_endings():
@@ -39,7 +24,7 @@ def test_a_wall_is_an_edge_that_explains_endings():
     assert walls.beyond(probes, 0).any(-1).tolist() == [True, False, False, False]
 
 
-def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it(large):
+def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it():
     """x moves by a / 10 from 0, each step pays 1, and passing 1 ends the episode."""
     rng, rows = np.random.default_rng(0), []
     for _ in range(200):
@@ -59,7 +44,7 @@ def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it(large):
     assert found.value == pytest.approx(sum(0.95**t for t in range(9)), abs=0.6)
 
 
-def test_the_large_model_reaches_the_closed_form(large):
+def test_the_model_reaches_the_closed_form():
     nuisances = dpe.Neural(width=32, steps=200, model_steps=300, ratio_steps=10)
     found = dpe.evaluate(linear(0.6), SYSTEM.logs(1500, horizon=5), nuisances=nuisances)
     low, high = found.interval()
@@ -67,24 +52,24 @@ def test_the_large_model_reaches_the_closed_form(large):
 
 
 @pytest.mark.parametrize("trace", [0.5, 1.0])
-def test_action_slopes_are_finite_differences_of_the_lambda_return(trace, large, monkeypatch):
-    monkeypatch.setattr(imagination, "_LARGEST", 1e9)
+def test_action_slopes_are_finite_differences_of_the_lambda_return(trace, monkeypatch):
+    monkeypatch.setattr(budgets, "LARGEST_COSTATE", 1e9)
     data = TWO_ACTIONS.logs(60, gain=0.5, horizon=4, dtype=torch.float64)
     policy, objective = network(2, 3, 2).double(), dpe.MPGK(data, bandwidth=0.5, nuisances=TINY)
     objective.refit(policy)
     model, q, target = objective.networks.dynamics, objective.networks.q, objective.fit.target
     model.noisiest.fill_(-torch.inf)
     starts = noise(3, 5, 2).double() / 4
-    path = model.roll(target, starts, torch.zeros(3, 5, dtype=torch.int64), 3, seeded(0))
+    path = roll(model.step, target, starts, torch.zeros(3, 5, dtype=torch.int64), 3, seeded(0))
 
     def backup(t, states, actions):
-        after, reward, discount = model.step(states, actions, path.steps[t], 0 * states)
+        after, reward, discount = model.step(states, actions, path.steps[t], path.luck[t])
         value = q(model.pool.inputs(after, policy(after), path.steps[t + 1]))
         if t < 2:
             value = (1 - trace) * value + trace * backup(t + 1, after, policy(after))
         return reward + discount * value
 
-    found = imagination.action_slopes(model.rough_step, q, target, path, trace)
+    found = imagination.action_slopes(model.step, q, target, path, trace)
     for t in range(3):
         for a, nudge in enumerate(1e-6 * torch.eye(2).double()):
             up, down = (backup(t, path.observations[t], path.actions[t] + x) for x in (nudge, -nudge))
@@ -132,7 +117,7 @@ def test_refits_take_all_the_logs_a_part_at_a_time(episodes, horizon, rows):
     assert sorted(seen) == list(range(episodes))
 
 
-def test_a_large_models_state_holds_all_that_the_next_refit_needs(large):
+def test_the_state_holds_all_that_the_next_refit_needs():
     data, policy = SYSTEM.logs(90, horizon=4), linear(0.5)
     first, second = (dpe.MPGK(data, nuisances=TINY, refit_rows=120, imagined=1, caution=1) for _ in range(2))
     first.refit(policy)

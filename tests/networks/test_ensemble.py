@@ -5,8 +5,8 @@ from problems import noise
 
 from torch_dpe.networks.eigenbasis import Eigenbasis
 from torch_dpe.networks.ensemble import EnsembleMLP
-from torch_dpe.networks.sampling import seeded, take
-from torch_dpe.networks.supervised import supervise
+from torch_dpe.networks.sampling import Split, seeded, take
+from torch_dpe.networks.supervised import Plan, supervise
 from torch_dpe.workers import Workers
 
 
@@ -16,8 +16,7 @@ def regress(x, y, sizes, steps, **options):
     def loss(rows):
         return (stack(take(x, rows)) - take(y, rows)).square().mean((1, 2))
 
-    settings = {"batch_size": 128, "rate": 0.02, "generator": seeded(1), "workers": Workers()}
-    supervise(stack, loss, [torch.arange(len(x))], steps=steps, **settings)
+    supervise(stack, loss, Split.of([torch.arange(len(x))], (1,)), Plan(steps, 128, 0.02), Workers())
     return stack, float(loss(torch.arange(len(x))[None]))
 
 

@@ -2,6 +2,7 @@ import errno
 import os
 import shutil
 import signal
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,8 +15,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_dpe as dpe
 from torch_dpe.training import storage
+from torch_dpe.training.ascent import Ascent
 
 FIXTURE = Path(__file__).parent / "run-v1"
+CHECKPOINT = "checkpoints/round-000001.npz"
 FIXTURE_ACTION, FIXTURE_VALUE = 0.088677, -1.9503356975328643  # as it was saved
 
 
@@ -109,7 +112,10 @@ def test_a_folder_is_not_shared_overwritten_or_resumed_with_changes(tmp_path):
 def test_a_version_1_run_opens_and_resumes(tmp_path):
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
     assert dpe.load_policy(tmp_path)(torch.ones(1, 1)).item() == pytest.approx(FIXTURE_ACTION, abs=1e-5)
-    run = dpe.train(dpe.load(tmp_path / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    with pytest.raises(dpe.InputError, match="no safe policy"):
+        dpe.load_policy(tmp_path, safe=True)
+    with pytest.warns(UserWarning, match="fitted again from the logs"):
+        run = dpe.train(dpe.load(tmp_path / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
     assert [record["round"] for record in run.history] == [0, 2] and run.history[0]["value/estimate"] == FIXTURE_VALUE
 
 
@@ -117,9 +123,37 @@ def test_a_version_1_run_on_large_logs_resumes(tmp_path):
     shutil.copytree(FIXTURE.with_name("run-v1-large"), tmp_path, dirs_exist_ok=True)
     saved = storage.read(tmp_path / "checkpoints/round-000001.npz", "checkpoint")
     assert all(any(part in name for name in saved["learner"]["objective"]) for part in ("trend", "walls", "bases"))
-    run = dpe.train(large_logs(), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    with pytest.warns(UserWarning, match="fitted again from the logs"):
+        run = dpe.train(large_logs(), config=tmp_path / "config.toml", out=tmp_path, resume=True)
     assert [record["round"] for record in run.history] == [0, 2]
     assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]}
+
+
+def test_a_version_1_state_keeps_all_but_the_networks_whose_design_changed():
+    config, saved = (
+        dpe.Config.read(FIXTURE / "config.toml"),
+        storage.read(FIXTURE / CHECKPOINT, "checkpoint")["learner"],
+    )
+    ascent = Ascent(dpe.load(FIXTURE / "logs.npz"), config, None, nuisances=config.nuisances)
+    with pytest.warns(UserWarning, match="new design"):
+        ascent.load_state_dict(saved, 1)
+    found = ascent.state_dict()
+    for part in ("policy", "clone", "pace"):
+        torch.testing.assert_close(found[part], saved[part], atol=0, rtol=0)
+    torch.testing.assert_close(found["optimizer"]["state"], saved["optimizer"]["state"], atol=0, rtol=0)
+    kept = [name for name in saved["objective"] if not name.startswith(("networks.q", "networks.dyn", "networks.beh"))]
+    assert len(kept) > 10
+    for name in kept:
+        assert torch.equal(found["objective"][name.replace("frontier", "imagination")], saved["objective"][name])
+
+
+def test_a_version_2_run_resumes_as_it_is(tmp_path):
+    shutil.copytree(FIXTURE.with_name("run-v2"), tmp_path, dirs_exist_ok=True)
+    saved = storage.read(tmp_path / CHECKPOINT, "checkpoint")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        run = dpe.train(dpe.load(FIXTURE / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]} and run.history[-1]["round"] == 2
+    assert torch.equal(weights(run.safe_policy), torch.cat([x.flatten() for x in saved["learner"]["path"][0].values()]))
 
 
 def test_a_later_format_is_refused_by_name(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ from typing import Any
 from ..errors import InputError
 from ..keywords import MEANINGS
 from .data_options import add_data_options, data_options
-from .policies import blamed_on, find_object, find_policy
+from .policies import add_safe, blamed_on, check_safe, find_object, find_policy
 
 DATA_HELP = "a data file, a Minari folder or a local Minari id"
 
@@ -45,6 +45,7 @@ _OPTIONS: dict[str, Callable[[str], Any]] = {
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--report", metavar="FILE.html", type=Path, help="also write a self-contained page")
+    add_safe(parser)
     group = parser.add_argument_group("estimating", "Give an object as module:name, and several numbers as 0.2,5.")
     for name, kind in _OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="VALUE", help=MEANINGS[name])
@@ -70,7 +71,8 @@ def estimate(arguments: argparse.Namespace, source: str, named: dict[str, str], 
             }
             options = given | objects | {"distributed": workers.size > 1}
             Options.of(options).resolve(gradient=False)
-            policies = {name: find_policy(text) for name, text in named.items()}
+            check_safe(arguments, named.values())
+            policies = {name: find_policy(text, arguments.safe) for name, text in named.items()}
             data = load(source, **data_options(arguments))
             rows, steps = data.rows_of(torch.arange(min(data.num_episodes, 8)))
             for name, policy in policies.items():

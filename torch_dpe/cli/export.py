@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import InputError
 from .data_options import add_data_options, data_options
-from .policies import POLICY_HELP, blamed_on, find_policy
+from .policies import POLICY_HELP, add_safe, blamed_on, check_safe, find_policy
 
 
 def add(subparsers: Any) -> None:
@@ -13,6 +13,7 @@ def add(subparsers: Any) -> None:
     parser.add_argument("policy", metavar="POLICY", help=POLICY_HELP)
     parser.add_argument("out", metavar="OUT", help="the file to write, ending in .onnx or .pt2")
     parser.add_argument("--data", help="logs that give example observations and the bounds; a run needs none")
+    add_safe(parser)
     add_data_options(parser)
     parser.set_defaults(run=run)
 
@@ -24,7 +25,8 @@ def run(arguments: argparse.Namespace) -> None:
     options = data_options(arguments)
     if arguments.data is None and (unused := options.keys() - {"action_bounds"}):
         raise InputError(f"--{min(unused).replace('_', '-')} says how to read the data. Give --data too.")
-    policy = find_policy(arguments.policy)
+    check_safe(arguments, [arguments.policy])
+    policy = find_policy(arguments.policy, arguments.safe)
     data = None if arguments.data is None else load(arguments.data, **options)
     with blamed_on(arguments.policy):
         path = export(policy, arguments.out, observations=data, action_bounds=arguments.action_bounds)

@@ -1,11 +1,12 @@
 """Policies and other Python objects, named on the command line."""
 
+import argparse
 import importlib
 import os
 import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
@@ -17,14 +18,15 @@ POLICY_HELP = "a run folder, an .onnx or .pt2 file, or module:name"
 _REFERENCE = re.compile(r"(.+\.py|\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
 
 
-def find_policy(text: str) -> Any:
+def find_policy(text: str, safe: bool = False) -> Any:
+    """With `safe`, a run folder stands for its safe policy."""
     from ..policies.adapting import as_policy
     from ..training.export import SUFFIXES, read_exported
-    from ..training.saving import POLICY, load_policy
+    from ..training.saving import POLICY, SAFE_POLICY, load_policy
 
     path = Path(text).expanduser()
-    if path.is_dir() or path.name == POLICY:
-        return load_policy(path)
+    if path.is_dir() or path.name in (POLICY, SAFE_POLICY):
+        return load_policy(path, safe=safe)
     if not path.exists() and _REFERENCE.fullmatch(text):
         found = find_object(text)
         with blamed_on(text):
@@ -39,6 +41,16 @@ def find_policy(text: str) -> Any:
         f"{text} is not a policy: give {POLICY_HELP}. "
         "To use another library's saved agent, load it in a Python file and give FILE.py:NAME."
     )
+
+
+def add_safe(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--safe", action="store_true", help="take a run's safe policy, not that of its last round")
+
+
+def check_safe(arguments: argparse.Namespace, named: Iterable[str]) -> None:
+    paths = [Path(text).expanduser() for text in named]
+    if arguments.safe and not any(path.is_dir() or path.suffix == ".npz" for path in paths):
+        raise InputError("--safe picks a run's safe policy, but no run folder is given. Give one, or leave it out.")
 
 
 def find_object(text: str) -> Any:

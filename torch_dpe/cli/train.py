@@ -81,7 +81,8 @@ def run(arguments: argparse.Namespace) -> None:
         return
     if not config.progress:  # otherwise training has said it
         print(result)
-    print(f"The logs' mean return is {data.returns.mean():.5g}.")
-    if result.history and (reached := result.history[-1].get("rollout/return")) is not None:
-        print(f"The new policy's, over {config.rollouts} roll-outs, is {reached:.5g}.")
+    if not data.continuing:
+        print(f"Plain returns of whole episodes, with no discount:\n  the logs' mean is {data.returns.mean():.5g}")
+        if result.history and (reached := result.history[-1].get("rollout/return")) is not None:
+            print(f"  the new policy's, over {config.rollouts} roll-outs in the environment, is {reached:.5g}")
     print(f"The run is in {config.out}. To see it: tensorboard --logdir {config.out}")

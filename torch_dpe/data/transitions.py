@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
+from .. import budgets, thresholds
 from ..errors import InputError
 from .dataset import Dataset
 
@@ -32,9 +34,16 @@ class Estimand:
                 f"Give a horizon of {longest} or less, or only gamma for the infinite discounted sum."
             )
         gamma = 1.0 if gamma is None else float(gamma)
-        if horizon is None and gamma < 1:
+        if horizon is None and gamma < 1 and not _fixed_length(data):
             return Estimand(gamma, None)
         return Estimand(gamma, longest if horizon is None else int(horizon))
+
+    def in_words(self) -> str:
+        if self.horizon == 1:
+            return "the expected reward of one decision"
+        span = "with no time limit" if self.horizon is None else f"over {self.horizon:,} steps"
+        discount = "" if self.gamma == 1 else f", discounted by {self.gamma:g} a step"
+        return f"the expected sum of rewards {span}{discount}"
 
     def goes_on(self, steps: Tensor) -> Tensor:
         """Whether the horizon leaves room for a step after each of `steps`."""
@@ -50,12 +59,21 @@ class Estimand:
         return left.double() if self.gamma == 1 else (1 - self.gamma ** left.double()) / (1 - self.gamma)
 
 
+def _fixed_length(data: Dataset) -> bool:
+    """Whether episodes end by the clock. An infinite sum would take that for a hazard at every step."""
+    lengths, (fewest, times) = data.lengths, thresholds.FIXED_LENGTH
+    longest, ended = lengths == lengths.max(), data.terminals[data.offsets[1:] - 1]
+    sooner = int((lengths == lengths.max() - 1).sum())
+    return bool(ended[longest].all()) and int(longest.sum()) >= max(fewest, times * sooner)
+
+
 @dataclass(frozen=True)
 class Transitions:
     """Whole episodes in which each row's successor is the next row.
 
     A logged successor that no transition starts from gets a row of its own. Such rows are not `usable`, nor is
-    a last step whose successor is needed and was not logged.
+    a last step whose successor is needed and was not logged. If other episodes end, leaving such a step out would
+    overstate the chance of an ending, so the most similar step that went on is counted in its place.
     """
 
     observations: Tensor  # [N, S]
@@ -66,6 +84,7 @@ class Transitions:
     usable: Tensor  # [N] bool
     episodes: Tensor  # [N], the episode's number in the data set
     log_probs: Tensor  # [N], zeros if none were logged
+    joins: Tensor  # [N] bool: a row of its own for a successor, after which the episode goes on
 
     @staticmethod
     def of(data: Dataset, episodes: Tensor, estimand: Estimand, device: torch.device) -> Transitions:
@@ -76,7 +95,8 @@ class Transitions:
         observations, successors, cut = data.observations[rows], data.successors_of(rows), data.timeouts[rows]
         continues = ~data.terminals[rows] & estimand.goes_on(steps)
         usable = ~(continues & cut & ~data.final_known[owner])
-        apart = continues & usable & (cut | (successors != observations.roll(-1, 0)).any(-1))
+        differs = (successors - observations.roll(-1, 0)).abs() > thresholds.EXACT * observations.std(0, correction=0)
+        apart = continues & usable & (cut | differs.any(-1))
 
         source = torch.arange(len(rows)).repeat_interleave(1 + apart)
         extra = source.diff(prepend=source.new_tensor([-1])) == 0
@@ -90,8 +110,39 @@ class Transitions:
             usable,
             owner[source],
             data.rewards.new_zeros(len(source)) if data.log_probs is None else data.log_probs[rows[source]],
+            extra & ~cut[source],
         )
-        return Transitions(*(column.to(device) for column in columns))
+        return Transitions(*(column.to(device) for column in columns))._with_stand_ins(extra.to(device), estimand)
+
+    def _with_stand_ins(self, extra: Tensor, estimand: Estimand) -> Transitions:
+        censored, going = (
+            (~self.usable & ~extra & (self.steps > 0)).nonzero()[:, 0],
+            (self.discounts > 0).nonzero()[:, 0],
+        )
+        ended = self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
+        if not (len(censored) and len(going) and ended.any()):
+            return self
+        points = torch.cat([self.observations, self.actions, self.rewards[:, None]], 1).double()
+        points = (points - points.mean(0)) / points.std(0).clamp(min=1e-30)
+        going = going[:: -(-len(going) // budgets.REFERENCE_ROWS)]
+        donors = torch.cat([going[torch.cdist(x, points[going]).argmin(1)] for x in points[censored].split(1024)])
+        added = self[torch.stack([donors, donors + 1], 1).flatten()]
+        real, after = torch.arange(len(added), device=donors.device) % 2 == 0, censored.repeat_interleave(2)
+        added = replace(
+            added,
+            steps=self.steps[after] + ~real,
+            discounts=added.discounts * real,
+            usable=real,
+            episodes=self.episodes[after],
+            joins=torch.zeros_like(real),
+        )
+        return Transitions.join([self, added])[
+            torch.cat([torch.arange(len(self)).to(after), after]).argsort(stable=True)
+        ]
+
+    @staticmethod
+    def join(parts: Sequence[Transitions]) -> Transitions:
+        return Transitions(*(torch.cat([getattr(x, column.name) for x in parts]) for column in fields(Transitions)))
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -112,7 +163,7 @@ class Transitions:
 
     def returns_to_go(self) -> Tensor:
         """The logged discounted sum of rewards from each row on, by a doubling scan."""
-        returns, discounts = self.rewards.double() * self.usable, self.discounts
+        returns, discounts = self.rewards.double() * self.usable, self.discounts + self.joins
         shift = 1
         while discounts.any():
             returns, discounts = returns + discounts * returns.roll(-shift), discounts * discounts.roll(-shift)

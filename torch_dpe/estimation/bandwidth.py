@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -32,13 +34,13 @@ def given(problem: Problem) -> Kernel | None:
     return problem.kernel(bandwidth.clone())
 
 
-def candidates(problem: Problem, behavior: Behavior, policy: Policy, gradient: bool) -> list[Kernel]:
+def candidates(problem: Problem, behavior: Behavior, policy: Policy) -> list[Kernel]:
     """From wide to narrow. A given bandwidth comes with its half, which shows its bias."""
     kernel = given(problem)
     kernels = _ladder(problem, behavior, policy) if kernel is None else [kernel, problem.kernel(kernel.bandwidth / 2)]
     if problem.estimator.weights == "none":
         return kernels[:1]
-    return kernels[: budgets.WIDE_RUNGS] if gradient and not problem.fine else kernels
+    return kernels[: budgets.WIDE_RUNGS] if problem.rough else kernels
 
 
 def _ladder(problem: Problem, behavior: Behavior, policy: Policy) -> list[Kernel]:
@@ -70,22 +72,35 @@ def biases(bandwidths: Tensor, scores: list[Tensor]) -> Tensor:
         ceiling = torch.full_like(own[0], torch.inf)
         for narrow in range(wide + 1, len(scores)):
             gap = (own - scores[narrow]) / (1 - (bandwidths[narrow] / bandwidths[wide]) ** 2).clamp(min=0.1)
-            signs.append(gap.mean(0).abs() * signal_share(gap, thresholds.SIGNIFICANT_GAP) ** 0.5)
+            signs.append(gap.mean(0) * signal_share(gap, thresholds.SIGNIFICANT_GAP) ** 0.5)
             ceiling = ceiling.minimum(gap.mean(0).abs() + 2 * standard_error(gap))
-        found.append(max(signs, key=lambda bias: float(bias.norm())).minimum(ceiling))
+        found.append(max(signs, key=lambda bias: float(bias.norm())).clamp(-ceiling, ceiling))
     return torch.stack(found)
 
 
-def choose(problem: Problem, ladder: list[Scores]) -> Evidence:
-    """Keep the bandwidth whose squared bias and variance are least, or the one that was given."""
+def choose(problem: Problem, ladders: Sequence[list[Scores]]) -> list[Evidence]:
+    """For each repeat's ladder, the one bandwidth whose squared bias and variance are least, or that was given."""
     rule = problem.options.bandwidth
-    sizes = torch.stack([scores.kernel.bandwidth.log().mean().exp() for scores in ladder])
-    bias = biases(sizes, [scores.total for scores in ladder])
     if not isinstance(rule, str):
-        return Evidence(ladder[0], bias[0], ladder)
+        return at_rung(ladders, 0)
     if rule == "bootstrap":  # the bootstrap variance of a mean is its sample variance over n
-        risks = torch.stack([standard_error(scores.total) ** 2 for scores in ladder])
+        risks = torch.stack([standard_error(x) ** 2 for x in _averaged(ladders, "total")])
     else:  # the spread of the starts is the same at every bandwidth, and would only blur the choice
-        risks = torch.stack([standard_error(scores.corrections) ** 2 for scores in ladder]) + bias**2
-    best = int(risks.sum(1).argmin())
-    return Evidence(ladder[best], bias[best], ladder)
+        risks = torch.stack([standard_error(x) ** 2 for x in _averaged(ladders, "corrections")])
+        if problem.estimator.calibrated:  # a narrower kernel only adds noise here, whatever its few rows suggest
+            risks = risks.cummax(0).values
+        risks = risks + _biases(ladders) ** 2
+    return at_rung(ladders, int(risks.sum(1).argmin()))
+
+
+def at_rung(ladders: Sequence[list[Scores]], rung: int) -> list[Evidence]:
+    return [Evidence(ladder[rung], _biases(ladders)[rung], ladder) for ladder in ladders]
+
+
+def _averaged(ladders: Sequence[list[Scores]], name: str) -> list[Tensor]:
+    return [torch.stack([getattr(scores, name) for scores in rung]).mean(0) for rung in zip(*ladders, strict=True)]
+
+
+def _biases(ladders: Sequence[list[Scores]]) -> Tensor:
+    sizes = torch.stack([scores.kernel.bandwidth.log().mean().exp() for scores in ladders[0]])
+    return biases(sizes, _averaged(ladders, "total"))

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..kernels import Kernel
+from ..inference.evidence import Scores, signal_share
 from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
-from .cross_fitting import Fold
+from .cross_fitting import Fold, scored_parts
 from .row_scores import Local, RowScorer
 
-TERMS = ("direct", "kernel", "q", "w")  # d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term
+# d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term; the slope of q's error, as the calibration fits it
+TERMS = ("direct", "kernel", "q", "w", "calibration")
 
 
 @dataclass(frozen=True)
@@ -25,36 +27,42 @@ class Linearisation:
     coefficients: Tensor  # [N, A, terms]
     rest: Tensor | None  # [terms, P]: from episodes beyond the pool, and from derivatives that the user gave
     value: Tensor  # this worker's share of the estimated objective
+    signal: float  # the share of the calibration's term that is not noise
 
 
-def linearise(problem: Problem, nuisances: Nuisances, kernel: Kernel) -> Linearisation:
-    """Back-propagate the mean score through the heads, to a coefficient for each row's action."""
+def linearise(problem: Problem, nuisances: Nuisances) -> Linearisation:
+    """Back-propagate the mean score through the heads, to a coefficient for each row's action. It takes one kernel."""
     episodes, policy = len(problem.episodes), nuisances.target.policy
+    folds = [Fold(problem, nuisances, k, slopes=True) for k in range(problem.pool.folds)]
     coefficients = torch.zeros(*nuisances.actions.shape, len(TERMS), dtype=torch.float64, device=problem.device)
-    value, rest = coefficients.new_zeros(()), []
-    for k in range(problem.pool.folds):
-        fold = Fold(problem, nuisances, k, slopes=True)
-        flow, bellman = fold.flow(kernel), fold.bellman
-        q_sums, w_sums = [], []
-        for part, view in enumerate(fold.held_out()):
-            log_ratio = view.log_ratio(kernel, problem.estimator.density_at)
-            scored = view.score(log_ratio.value, fold.w(view, flow))
-            slopes = {name: slope / episodes for name, slope in scored.sensitivities().items()}
-            value += scored.shares.detach().sum() / episodes
-            own = _own_coefficients(view, log_ratio, slopes)
-            if part == 0:
+    value, rest, signal = coefficients.new_zeros(()), [], 0.0
+    q_sums: list[list[Tensor]] = [[] for _ in folds]
+    w_sums: list[list[Tensor]] = [[] for _ in folds]
+    for part in scored_parts(problem, nuisances, folds):
+        missed: Sequence[Tensor | None] = [None] * len(folds)
+        if (calibration := part.calibration) is not None:
+            missed = calibration.split(calibration.visits(0)[:, None] * calibration.missed_slope / episodes)
+            signal += float(calibration.signal_share() * calibration.episodes) / episodes
+            value += calibration.shares().sum() / episodes
+        else:
+            value += sum(scored.shares.detach().sum() for scored in part.scored[0]) / episodes
+        for k, (fold, view) in enumerate(zip(folds, part.views, strict=True)):
+            slopes = {name: slope / episodes for name, slope in part.scored[0][k].sensitivities().items()}
+            own = _own_coefficients(view, part.log_ratios[0][k], slopes, missed[k])
+            if part.in_pool:
                 coefficients[fold.held_rows] += own
             else:
-                rows = view.rows
-                rest.append(derivatives.vjp(policy, problem.support.clip, rows.observations, rows.steps, own))
-            blocks = fold.blocks(view, bellman.blocks.count if bellman else 1)
-            q_sums.append(
+                rest.append(derivatives.vjp(policy, problem.support.clip, view.rows.observations, view.rows.steps, own))
+            blocks = fold.blocks(view, fold.bellman.blocks.count if fold.bellman else 1)
+            q_sums[k].append(
                 blocks.project(view.value_features, _terms(direct=slopes["start"], q=slopes["next"]))
                 + blocks.project(view.baseline_features, _terms(q=slopes["baseline"]))
             )
-            blocks = fold.blocks(view, flow[0].blocks.count if flow else 1)
-            w_sums.append(blocks.project(view.state_features, _terms(w=slopes["w"])))
-        q_sum, w_sum = torch.stack(q_sums).sum(0), torch.stack(w_sums).sum(0)
+            blocks = fold.blocks(view, flow[0].blocks.count if (flow := fold.flows[0]) else 1)
+            w_sums[k].append(blocks.project(view.state_features, _terms(w=slopes["w"])))
+    for k, fold in enumerate(folds):
+        bellman, flow = fold.bellman, fold.flows[0]
+        q_sum, w_sum = torch.stack(q_sums[k]).sum(0), torch.stack(w_sums[k]).sum(0)
         if bellman is not None:
             train = fold.train
             on_next_value = (problem.reach * train.rows.discounts[:, None] * bellman.vjp(q_sum)).roll(1, 0)
@@ -65,7 +73,7 @@ def linearise(problem: Problem, nuisances: Nuisances, kernel: Kernel) -> Lineari
             coefficients[fold.train_rows] += flow[1][..., None] * flow[0].vjp(w_sum)[:, None]
         elif w_sum.numel():
             rest.append(w_sum[0].T)
-    return Linearisation(coefficients, torch.stack(rest).sum(0) if rest else None, value)
+    return Linearisation(coefficients, torch.stack(rest).sum(0) if rest else None, value, signal)
 
 
 def _terms(**columns: Tensor) -> Tensor:
@@ -74,18 +82,25 @@ def _terms(**columns: Tensor) -> Tensor:
     return torch.stack([columns.get(term, zeros) for term in TERMS], -1)
 
 
-def _own_coefficients(view: RowScorer, log_ratio: Local, slopes: dict[str, Tensor]) -> Tensor:
+def _own_coefficients(view: RowScorer, log_ratio: Local, slopes: dict[str, Tensor], missed: Tensor | None) -> Tensor:
     """What a held-out row's action does to the score directly, with the heads held still. [N, A, terms]."""
     return _terms(
         direct=slopes["start"][:, None] * view.value.slope,
+        calibration=0 * view.value.slope if missed is None else missed,
         kernel=slopes["log_ratio"][:, None] * log_ratio.slope,
         q=slopes["next"][:, None] * view.value.slope + slopes["baseline"][:, None] * view.baseline.slope,
     )
 
 
 def term_shares(correction: float) -> Tensor:
-    """How much of each term the estimate takes, [terms]."""
-    return torch.tensor([1.0, correction, correction, correction], dtype=torch.float64)
+    """How much of each term an estimate takes that keeps this share of the whole correction, [terms]."""
+    return torch.tensor([1.0] + [correction] * (len(TERMS) - 1), dtype=torch.float64)
+
+
+def measured_shares(scores: Scores, linearisation: Linearisation) -> Tensor:
+    """Each noisy term keeps the share of it that is signal. The d^q term has no δ in it, and is kept whole."""
+    paper = signal_share(scores.corrections)
+    return torch.tensor([1.0, paper, 1.0, paper, linearisation.signal], dtype=torch.float64)
 
 
 def term_gradients(problem: Problem, policy: Policy, linearisation: Linearisation, mixes: Tensor) -> Tensor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,12 +13,14 @@ from .. import scores
 from ..data.transitions import Transitions, following
 from ..kernels import Kernel
 from ..networks.tensors import chunked
+from ..nuisances.balance import Balance
 from ..nuisances.d_q import BellmanHead
 from ..nuisances.d_w import FlowHead
 from ..nuisances.interface import Basis, Nuisances
 from ..nuisances.time_blocks import TimeBlocks, count_blocks
 from ..problem.problem import Problem
-from .row_scores import RowScorer
+from .calibrated import Calibration, Forecast
+from .row_scores import Adjustment, Local, RowScorer, Scored
 
 
 class Fold:
@@ -41,12 +44,14 @@ class Fold:
     def train(self) -> RowScorer:
         return self._view(self.train_rows)
 
-    def held_out(self) -> Iterator[RowScorer]:
-        """The pool's held-out rows first, then the rest of the data, a part at a time."""
-        yield self._view(self.held_rows)
-        for rows in self.problem.beyond_pool(self.k):
-            actions = self.nuisances.target.actions(rows.observations, rows.steps)
-            yield self._scorer(rows, actions, self.nuisances.behavior.log_density(self.k, rows))
+    def held_out(self, episodes: Tensor | None) -> RowScorer:
+        """This worker's share of the rows that the fold holds out: of the pool, or of `episodes` beyond it."""
+        if episodes is None:
+            return self._view(self.held_rows)
+        problem = self.problem
+        rows = problem.rows_of(episodes[(problem.fold[episodes] == self.k) & problem.mine(episodes)])
+        actions = self.nuisances.target.actions(rows.observations, rows.steps)
+        return self._scorer(rows, actions, self.nuisances.behavior.log_density(self.k, rows))
 
     def blocks(self, view: RowScorer, count: int) -> TimeBlocks:
         return TimeBlocks(view.rows.steps, self.problem.estimand.horizon, count)
@@ -65,8 +70,17 @@ class Fold:
         blocks, ridge = self._training_blocks(features), getattr(q, "ridge", 1e-6)
         return BellmanHead(features, train.value_features, discounts, blocks, ridge, self.problem.workers)
 
-    def flow(self, kernel: Kernel) -> tuple[FlowHead, Tensor] | None:
-        """The w and d^w heads, and ρ's slope on the training rows; unless w is given or not needed."""
+    @cached_property
+    def flows(self) -> list[tuple[FlowHead, Tensor] | None]:
+        """At each bandwidth, the w and d^w heads and ρ's slope on the training rows; unless w is given or unused."""
+        return [self.pilot if x is self.nuisances.target.kernel else self._flow(x) for x in self.nuisances.kernels]
+
+    @cached_property
+    def pilot(self) -> tuple[FlowHead, Tensor] | None:
+        """The same at the bandwidth that the nuisances were fitted with."""
+        return self._flow(self.nuisances.target.kernel)
+
+    def _flow(self, kernel: Kernel) -> tuple[FlowHead, Tensor] | None:
         if not isinstance(basis := self.nuisances.w[self.k], Basis):
             return None
         train = self.train
@@ -103,3 +117,54 @@ class Fold:
         if flow is None:
             return directions[None] if hasattr(self.nuisances.w[self.k], "derivative") else directions[None, :0]
         return flow[0].jvp((flow[1][..., None] * tangents).sum(1))
+
+
+@dataclass(frozen=True)
+class Part:
+    """One part of the logs, with each fold's held-out rows scored at each bandwidth."""
+
+    in_pool: bool
+    views: list[RowScorer]  # [K]
+    log_ratios: list[list[Local]]  # [H][K]
+    scored: list[list[Scored]]  # [H][K]
+    calibration: Calibration | None
+
+
+def scored_parts(problem: Problem, nuisances: Nuisances, folds: Sequence[Fold]) -> Iterator[Part]:
+    """The pool first, then the rest of the logs."""
+    balance = Balance.of(problem.pool, nuisances) if problem.estimator.calibrated else None
+    for episodes in (None, *problem.beyond):
+        views = [fold.held_out(episodes) for fold in folds]
+        log_ratios = [[view.log_ratio(x, problem.estimator.density_at) for view in views] for x in nuisances.kernels]
+        w = [
+            [fold.w(view, fold.flows[i]) for fold, view in zip(folds, views, strict=True)]
+            for i in range(len(log_ratios))
+        ]
+        score = partial(_score, nuisances, views, log_ratios, w)
+        scored, calibration = [score(i, [None] * len(views)) for i in range(len(w))], None
+        if balance is not None:
+            weights = torch.stack([torch.cat([x.weights.detach() for x in rung]) for rung in scored], 1)
+            visits = torch.cat([fold.w(view, fold.pilot) for fold, view in zip(folds, views, strict=True)])
+            calibration = Calibration(problem, balance, views, weights, visits, _forecast(nuisances, views))
+            scored = [score(i, calibration.adjustments(i)) for i in range(len(w))]
+        yield Part(episodes is None, views, log_ratios, scored, calibration)
+
+
+def _score(
+    nuisances: Nuisances,
+    views: list[RowScorer],
+    log_ratios: list[list[Local]],
+    w: list[list[Tensor]],
+    rung: int,
+    adjustments: Sequence[Adjustment | None],
+) -> list[Scored]:
+    each = zip(views, log_ratios[rung], w[rung], adjustments, strict=True)
+    return [view.score(nuisances.kernels[rung], ratio.value, own, moved) for view, ratio, own, moved in each]
+
+
+def _forecast(nuisances: Nuisances, views: Sequence[RowScorer]) -> Forecast | None:
+    if (foresight := nuisances.foresight) is None:
+        return None
+    residuals = [foresight.backups(view.k, view.rows) - view.baseline.value for view in views]
+    sums = [foresight.sums[view.k].mean().expand(len(view.rows)) for view in views]
+    return Forecast(torch.cat(residuals), torch.cat(sums))

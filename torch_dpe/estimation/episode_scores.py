@@ -3,85 +3,133 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..data.transitions import Transitions
 from ..inference.evidence import Scores
-from ..networks.tensors import chunked
 from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..problem.problem import Problem
-from .cross_fitting import Fold
+from .cross_fitting import Fold, Part, scored_parts
+from .row_scores import RowScorer
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """One part's rows at one bandwidth."""
+
+    total: Tensor  # [N, D], each row's share of the score
+    direct: Tensor  # [N, D], and of its direct term
+    shown: dict[str, Tensor]  # each [N], for diagnostics
 
 
 def episode_scores(problem: Problem, nuisances: Nuisances, directions: Tensor | None = None) -> list[Scores]:
     """The paper's φ at each of the nuisances' bandwidths; with `directions` [P, D], its ψ along them."""
+    folds = [Fold(problem, nuisances, k, slopes=directions is not None) for k in range(problem.pool.folds)]
+    shares_of = _values if directions is None else _Derivatives(problem, nuisances, folds, directions)
     zeros = partial(torch.zeros, dtype=torch.float64, device=problem.device)
-    shape = (len(nuisances.kernels), problem.data.num_episodes, 1 if directions is None else directions.shape[1])
-    total, direct = zeros(shape), zeros(shape)
-    shown: dict[str, Tensor] = defaultdict(lambda: zeros(len(total), len(problem.rows)))
-    for k in range(problem.pool.folds):
-        fold = Fold(problem, nuisances, k, slopes=directions is not None)
-        parts = _values(fold) if directions is None else _derivatives(fold, directions)
-        for part, rung, episodes, shares, start_shares, columns in parts:
-            total[rung].index_add_(0, episodes, shares)
-            direct[rung].index_add_(0, episodes, start_shares)
-            for name, column in columns.items() if part == 0 else ():
-                shown[name][rung, fold.held_rows] = column
-    total, direct, *summed = problem.workers.sum(total, direct, *shown.values())
-    scored = problem.episodes
-    folds = problem.fold[scored].to(problem.device)
+    rungs, width = len(nuisances.kernels), 1 if directions is None else directions.shape[1]
+    total, direct = zeros(2, rungs, problem.data.num_episodes, width)
+    held_rows = torch.cat([fold.held_rows.nonzero()[:, 0] for fold in folds])
+    shown: list[dict[str, Tensor]] = []
+    moved: dict[str, Tensor] = defaultdict(lambda: zeros(rungs))
+    trust = zeros(())
+    for part in scored_parts(problem, nuisances, folds):
+        episodes = torch.cat([view.rows.episodes for view in part.views])
+        for rung, shares in enumerate(shares_of(part)):
+            total[rung].index_add_(0, episodes, shares.total)
+            direct[rung].index_add_(0, episodes, shares.direct)
+            if part.in_pool:
+                columns = (zeros(len(problem.rows)).index_copy(0, held_rows, x) for x in shares.shown.values())
+                shown.append(dict(zip(shares.shown, problem.workers.sum(*columns), strict=True)))
+        if part.calibration is not None and directions is None:
+            share = part.calibration.episodes / len(problem.episodes)
+            trust += share * part.calibration.trust
+            for name, gap in part.calibration.gaps().items():
+                moved[name] += share * gap
+    total, direct = problem.workers.sum(total, direct)
+    gaps = [{name: gap[i].view(1, 1) for name, gap in moved.items()} for i in range(rungs)]
+    if (foresight := nuisances.foresight) is not None:
+        # The direct term is the roll-outs' value. Without a correction, that is the estimate.
+        rolled = foresight.sums.mean(1)[problem.fold.to(problem.device), None]
+        direct, total = direct + rolled, total + rolled * (problem.estimator.weights == "none")
+        gaps = [x | {"rollouts": (trust if problem.estimator.calibrated else 1) * foresight.noise} for x in gaps]
+    folds_of, by_unit = problem.unit_folds, problem.by_unit
     return [
-        Scores(nuisances, kernel, total[i, scored], direct[i, scored], folds, dict(zip(shown, rows, strict=True)))
-        for i, (kernel, *rows) in enumerate(zip(nuisances.kernels, *summed, strict=True))
+        Scores(nuisances, kernel, by_unit(total[i]), by_unit(direct[i]), folds_of, shown[i], gaps[i])
+        for i, kernel in enumerate(nuisances.kernels)
     ]
 
 
-# Which part of the held-out rows and which bandwidth; then by row the episode, the share of the score, the share of
-# its direct term, and what diagnostics look at.
-_Shares = tuple[int, int, Tensor, Tensor, Tensor, dict[str, Tensor]]
+def _joined(columns: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    return {name: torch.cat([x[name] for x in columns]) for name in columns[0]}
 
 
-def _values(fold: Fold) -> Iterator[_Shares]:
-    kernels, lookahead = fold.nuisances.kernels, fold.nuisances.lookahead
-    flows = [fold.flow(kernel) for kernel in kernels]
-    for part, view in enumerate(fold.held_out()):
-        rows, baseline, offset = view.rows, None, 0.0
-        if lookahead is not None:
-            baseline = chunked(partial(lookahead.backup, fold.k), rows.observations, rows.actions, rows.steps)
-            offset = float(lookahead.offsets[fold.k])
-        direct = view.starts * (view.value.value + offset)
-        for rung, (kernel, flow) in enumerate(zip(kernels, flows, strict=True)):
-            log_ratio = view.log_ratio(kernel, fold.problem.estimator.density_at)
-            scored = view.score(log_ratio.value, fold.w(view, flow), baseline)
-            shares = scored.shares + offset * view.starts
-            yield part, rung, rows.episodes, shares[:, None], direct[:, None], scored.columns
+def _values(part: Part) -> list[_Shares]:
+    direct = torch.cat([view.starts * view.value.value for view in part.views])[:, None]
+    if part.calibration is None:
+        totals = torch.stack([torch.cat([x.shares for x in rung]) for rung in part.scored], 1)
+    else:
+        totals = part.calibration.shares()
+    return [
+        _Shares(total[:, None], direct, _joined([x.columns for x in rung]))
+        for total, rung in zip(totals.T, part.scored, strict=True)
+    ]
 
 
-def _derivatives(fold: Fold, directions: Tensor) -> Iterator[_Shares]:
-    def tangents_of(rows: Transitions) -> Tensor:
-        policy, clip = fold.nuisances.target.policy, fold.problem.support.clip
-        return derivatives.jvp(policy, clip, rows.observations, rows.steps, directions)
+class _Derivatives:
+    """Carries the directions through each fold's d^q and d^w heads, and then through the score."""
 
-    kernels, trained_on = fold.nuisances.kernels, tangents_of(fold.train.rows)
-    flows = [fold.flow(kernel) for kernel in kernels]
-    q_head = fold.q_head(trained_on, directions)
-    w_heads = [fold.w_head(flow, trained_on, directions) for flow in flows]
-    for part, view in enumerate(fold.held_out()):
-        tangents, blocks = tangents_of(view.rows), fold.blocks(view, len(q_head))
-        d_v = view.value.along(tangents) + blocks.expand(view.value_features, q_head)
-        d_q = view.baseline.along(tangents) + blocks.expand(view.baseline_features, q_head)
-        for rung, (kernel, flow, w_head) in enumerate(zip(kernels, flows, w_heads, strict=True)):
-            log_ratio = view.log_ratio(kernel, fold.problem.estimator.density_at)
-            scored = view.score(log_ratio.value, fold.w(view, flow))
-            d_w = fold.blocks(view, len(w_head)).expand(view.state_features, w_head)
-            d_log_ratio = log_ratio.along(tangents)
-            moved = {"start": d_v, "next": d_v, "baseline": d_q, "log_ratio": d_log_ratio, "w": d_w}
-            terms = {name: slope[:, None] * moved[name] for name, slope in scored.sensitivities().items()}
-            first = {"d_v": d_v[:, 0], "d_q": d_q[:, 0], "d_w": d_w[:, 0], "d_log_ratio": d_log_ratio[:, 0]}
-            shares = torch.stack(list(terms.values())).sum(0)
-            yield part, rung, view.rows.episodes, shares, terms["start"], scored.columns | first
+    def __init__(self, problem: Problem, nuisances: Nuisances, folds: Sequence[Fold], directions: Tensor) -> None:
+        self.folds = folds
+        self.jvp = partial(derivatives.jvp, nuisances.target.policy, problem.support.clip, directions=directions)
+        self.on_pool = self.jvp(problem.rows.observations, problem.rows.steps)
+        self.q_heads = [fold.q_head(self.on_pool[fold.train_rows], directions) for fold in folds]
+        self.w_heads = [[x.w_head(flow, self.on_pool[x.train_rows], directions) for flow in x.flows] for x in folds]
+
+    def __call__(self, part: Part) -> list[_Shares]:
+        tangents = [
+            self.on_pool[fold.held_rows] if part.in_pool else self.jvp(view.rows.observations, view.rows.steps)
+            for fold, view in zip(self.folds, part.views, strict=True)
+        ]
+        of_q = [self._of_q(k, view, tangents[k]) for k, view in enumerate(part.views)]
+        found, calibration, joined = [], part.calibration, torch.cat(tangents)
+        pushed = joined if calibration is None else calibration.pushed(joined)
+        for rung in range(len(part.scored)):
+            rows = _joined([self._terms(part, rung, k, tangents[k], *of_q[k]) for k in range(len(of_q))])
+            total, direct, of_weights, d_weights = map(rows.pop, ("total", "direct", "of_weights", "d_weights"))
+            if calibration is not None:
+                # All but the paper's weights' own derivative is smooth, and the same at every bandwidth.
+                direct = total - of_weights + calibration.slope_shares(rung, joined, pushed)
+                total = direct + of_weights + calibration.rebalanced(-calibration.differences.T @ d_weights)
+            found.append(_Shares(total, direct, rows))
+        return found
+
+    def _of_q(self, k: int, view: RowScorer, tangents: Tensor) -> tuple[Tensor, Tensor]:
+        """d^v and d^q, each [N, D]."""
+        head = self.q_heads[k]
+        blocks = self.folds[k].blocks(view, len(head))
+        d_v = view.value.along(tangents) + blocks.expand(view.value_features, head)
+        return d_v, view.baseline.along(tangents) + blocks.expand(view.baseline_features, head)
+
+    def _terms(self, part: Part, rung: int, k: int, tangents: Tensor, d_v: Tensor, d_q: Tensor) -> dict[str, Tensor]:
+        view, scored, head = part.views[k], part.scored[rung][k], self.w_heads[k][rung]
+        d_w = self.folds[k].blocks(view, len(head)).expand(view.state_features, head)
+        d_log_ratio = part.log_ratios[rung][k].along(tangents)
+        moved = {"start": d_v, "next": d_v, "baseline": d_q, "log_ratio": d_log_ratio, "w": d_w}
+        of_weights = scored.weight_sensitivities()
+        terms = {name: slope[:, None] * moved[name] for name, slope in scored.sensitivities().items()}
+        return scored.columns | {
+            "total": torch.stack(list(terms.values())).sum(0),
+            "direct": terms["start"],
+            "of_weights": terms["log_ratio"] + terms["w"],
+            "d_weights": of_weights["log_ratio"][:, None] * d_log_ratio + of_weights["w"][:, None] * d_w,
+            "d_v": d_v[:, 0],
+            "d_q": d_q[:, 0],
+            "d_w": d_w[:, 0],
+            "d_log_ratio": d_log_ratio[:, 0],
+        }

@@ -9,10 +9,9 @@ import torch
 from ..data.dataset import Dataset
 from ..inference.results import Evaluation
 from ..keywords import documented
-from ..nuisances.learner import Learner
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from .steps import estimate_value
+from .steps import estimate_value, learners_for
 
 
 @documented(Options)
@@ -20,4 +19,4 @@ from .steps import estimate_value
 def evaluate(policy: Any, data: Dataset, **options: Unpack[Keywords]) -> Evaluation:
     """Estimate the value of a deterministic policy from logged episodes."""
     problem = Problem.of(data, Options.of(options), policy)
-    return estimate_value(problem, Learner(problem), problem.policy(policy))[0]
+    return estimate_value(learners_for(problem), problem.policy(policy))[0]

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels import Kernel
 from ..nuisances.interface import Basis, Nuisances, q_basis, w_basis
 from ..nuisances.time_blocks import TimeBlocks
 from ..policies import derivatives
@@ -18,9 +17,9 @@ from .cross_fitting import Fold
 class FoldNuisances:
     """q and w [N], and their derivatives [N, D] along `directions` [D, P]. `steps` default to 0."""
 
-    def __init__(self, problem: Problem, nuisances: Nuisances, k: int, kernel: Kernel, directions: Tensor) -> None:
+    def __init__(self, problem: Problem, nuisances: Nuisances, k: int, directions: Tensor) -> None:
         fold = Fold(problem, nuisances, k, slopes=True)
-        rows, flow = fold.train.rows, fold.flow(kernel)
+        rows, flow = fold.train.rows, fold.flows[0]
         tangents = derivatives.jvp(
             nuisances.target.policy, problem.support.clip, rows.observations, rows.steps, directions
         )

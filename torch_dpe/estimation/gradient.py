@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor
 from .. import budgets
 from ..data.dataset import Dataset
 from ..errors import InputError
-from ..inference.evidence import signal_share
 from ..inference.infer import infer_gradient
 from ..inference.results import Gradient
 from ..keywords import documented
@@ -20,9 +20,10 @@ from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from .bandwidth import given
-from .coefficients import linearise, term_gradients, term_shares
-from .steps import gather_evidence
+from . import bandwidth
+from .coefficients import linearise, measured_shares, term_gradients, term_shares
+from .episode_scores import episode_scores
+from .steps import gradient_evidence
 
 
 @documented(Options)
@@ -34,14 +35,20 @@ def gradient(
     problem = Problem.of(data, Options.of(options), policy, gradient=True)
     learner = Learner(problem)
     wrapped = problem.policy(policy)
-    along = directions_for(problem, wrapped, directions)
+    own, asked = directions_for(problem, wrapped), directions_for(problem, wrapped, directions)
     kept = fixed_correction(problem, correction)
-    evidence = gather_evidence(problem, learner, wrapped, along)
-    if kept is None:
-        kept = signal_share(evidence.scores.corrections)
-    linearisation = linearise(problem, evidence.scores.nuisances, evidence.scores.kernel)
-    flat = term_gradients(problem, wrapped, linearisation, term_shares(kept)[None])[0]
-    return infer_gradient(problem, evidence, flat.to(wrapped.parameters()[0]), along, kept)
+    # The bandwidth and the correction's share are settled along the usual directions, whichever are asked for.
+    evidence = gradient_evidence(problem, learner, wrapped, own)
+    nuisances = replace(evidence.scores.nuisances, kernels=[evidence.scores.kernel])
+    linearisation = linearise(problem, nuisances)
+    shares = measured_shares(evidence.scores, linearisation) if kept is None else term_shares(kept)
+    if directions is not None:
+        fits = {id(x.nuisances): x.nuisances for x in evidence.tried}.values()
+        ladder = [scores for fit in fits for scores in episode_scores(problem, fit, asked)]
+        evidence = bandwidth.at_rung([ladder], [x is evidence.scores for x in evidence.tried].index(True))[0]
+    flat, whole = term_gradients(problem, wrapped, linearisation, torch.stack([shares, term_shares(1.0)]))
+    dropped = (whole - flat) @ asked
+    return infer_gradient(problem, evidence, flat.to(wrapped.parameters()[0]), asked, float(shares[-1]), dropped)
 
 
 def fixed_correction(problem: Problem, correction: float | str) -> float | None:
@@ -50,7 +57,7 @@ def fixed_correction(problem: Problem, correction: float | str) -> float | None:
     "auto" leaves the paper's estimators, and any with a given bandwidth, as they are.
     """
     if correction == "auto":
-        return None if problem.name == "mpg" and given(problem) is None else 1.0
+        return None if problem.name == "mpg" and bandwidth.given(problem) is None else 1.0
     if not (isinstance(correction, int | float) and 0 <= correction <= 1):
         raise InputError(f"correction is {correction!r}. Give 'auto' or a number from 0 to 1.")
     return float(correction)

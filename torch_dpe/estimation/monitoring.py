@@ -14,7 +14,9 @@ from ..nuisances.w import flow_loss
 from ..scores import ratio
 from .coefficients import TERMS, term_gradients
 from .episode_scores import episode_scores
+from .gradient import directions_for
 from .mpgk import MPGK
+from .steps import with_foresight
 
 
 def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
@@ -28,8 +30,8 @@ def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
         f"gradient/share_{term}": x for term, x in zip(TERMS, sizes / sizes.sum().clamp(min=1e-300), strict=True)
     }
 
-    direction = (gradient / gradient.norm().clamp(min=1e-300))[:, None]
-    rows = episode_scores(problem, nuisances, direction)[0].rows
+    along = directions_for(problem, nuisances.target.policy)[:, :1]
+    rows = (objective.scores or episode_scores(problem, nuisances, along)[0]).rows
     carried, rho = problem.reach * logs.discounts, ratio(rows["log_ratio"])
     arrivals = problem.starts(logs) + (carried * rho * rows["w"]).roll(1)
     d_arrivals = (carried * rho * (rows["d_w"] + rows["w"] * rows["d_log_ratio"])).roll(1)
@@ -48,8 +50,8 @@ def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
     )
 
     whole = replace(problem, name="mdr", reach=1.0)
-    scores = episode_scores(whole, replace(nuisances, lookahead=nuisances.q.lookahead(nuisances.target)))[0]
-    estimate = infer_value(whole, Evidence(scores, gradient.new_zeros(1), [scores]))
+    scores = episode_scores(whole, with_foresight(whole, nuisances))[0]
+    estimate = infer_value(whole, [Evidence(scores, gradient.new_zeros(1), [scores])])
     low, high = estimate.interval()
     floats = {
         "value/estimate": estimate.value,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import torch
@@ -15,10 +15,10 @@ from torch.utils.checkpoint import checkpoint
 
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
-from ..inference.evidence import signal_share
+from ..inference.evidence import Scores
 from ..keywords import documented
 from ..model.caution import Caution
-from ..model.imagination import capped
+from ..model.imagination import Imagination, capped
 from ..networks.sampling import seeded, take
 from ..nuisances.interface import Nuisances
 from ..nuisances.learner import Learner
@@ -28,11 +28,12 @@ from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from . import bandwidth
-from .coefficients import Linearisation, linearise, term_shares
+from .coefficients import Linearisation, linearise, measured_shares, term_shares
 from .episode_scores import episode_scores
 from .fold_nuisances import FoldNuisances
 from .gradient import directions_for, fixed_correction
-from .steps import gather_evidence
+from .old_states import upgrade
+from .steps import gradient_evidence
 
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
 
@@ -63,7 +64,7 @@ class MPGK(nn.Module):
     ) -> None:
         super().__init__()
         problem = Problem.of(data, Options.of(options), gradient=True)
-        self.problem = replace(problem, reach=reach, fine=refit_rows is None)
+        self.problem = replace(problem, reach=reach, fine=refit_rows is None, rough=refit_rows is not None)
         self.part = self.problem  # the part of the logs that the last refit took
         self.learner = Learner(self.problem)
         for name, value, most in (("reach", reach, 1), ("imagined", imagined, 10), ("caution", caution, 2)):
@@ -83,14 +84,25 @@ class MPGK(nn.Module):
         self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.problem.device)
         if self.learner.has_networks:
             self.networks = self.learner.networks
-        self.imagined = imagined if isinstance(self.learner.q, NeuralQ) else 0.0
+        modelled = isinstance(self.learner.q, NeuralQ) and self.networks.dynamics is not None
+        self.imagined = imagined if modelled else 0.0
         if self.imagined:
-            self.networks.follow_policy()
+            self.networks.imagination = Imagination(self.problem.pool)
+        self.scores: Scores | None = None  # the last refit's, along a few directions
         kernel, actions = bandwidth.given(self.problem), self.problem.rows.actions
         self.register_buffer("bandwidth", kernel.bandwidth if kernel else torch.zeros_like(actions[0]))
         self.register_buffer("refits", torch.zeros((), dtype=torch.int64))
         self._fit: Nuisances | None = None
         self._rows: tuple[Tensor, ...] = ()  # observations, steps, actions at the last solve, and coefficients
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        state, prefix = arguments[:2]
+        upgrade(state, prefix, self.state_dict())
+        super()._load_from_state_dict(*arguments, **options)
+
+    @cached_property
+    def _caution(self) -> Caution:
+        return Caution.of(self.problem.pool, self.caution, self.learner.noise)
 
     @property
     def fit(self) -> Nuisances:
@@ -105,22 +117,20 @@ class MPGK(nn.Module):
         problem = self.problem.part(turn, self.refit_rows)
         self.part = replace(problem, beyond=())
         wrapped = problem.policy(policy)
-        if self.imagined and self.caution:  # not sooner, since the noise may need a fit
-            cautious = self.networks.dynamics is not None and wrapped.parameters()
-            noise = self.learner.noise
-            self.networks.caution = Caution(self.caution, noise, self.networks.territory) if cautious else None
+        if self.imagined and self.caution and self.networks.imagination:  # not sooner, since the noise needs a fit
+            self.networks.imagination.caution = self._caution if wrapped.parameters() else None
         needed = wrapped.parameters() and (turn == 0 or self.correction is None)
         along = directions_for(problem, wrapped) if needed else None
         scores = None
         if self.bandwidth.all():
             self._fit = self.learner.fit(self.part, wrapped, [problem.kernel(self.bandwidth)], warm=True)[0]
         else:
-            scores = gather_evidence(problem, self.learner, wrapped, along).scores
-            self._fit = replace(scores.nuisances, kernels=[scores.kernel], lookahead=None)
+            scores = gradient_evidence(problem, self.learner, wrapped, along).scores
+            self._fit = replace(scores.nuisances, kernels=[scores.kernel])
             self.bandwidth = scores.kernel.bandwidth
         if self.correction is None and along is not None:
             scores = scores or episode_scores(self.part, self.fit, along)[0]
-            self.shares = term_shares(signal_share(scores.corrections)).to(self.shares)
+        self.scores = scores
         self.refits += 1
         self._generator = seeded(problem.options.seed, "actor batches", turn)
         self._linearise()
@@ -135,7 +145,9 @@ class MPGK(nn.Module):
 
     def _linearise(self) -> None:
         problem = self.part
-        self.linearisation: Linearisation = linearise(problem, self.fit, problem.kernel(self.bandwidth))
+        self.linearisation: Linearisation = linearise(problem, self.fit)
+        if self.correction is None and self.scores is not None:
+            self.shares = measured_shares(self.scores, self.linearisation).to(self.shares)
         coefficients, value = problem.workers.sum(
             self.linearisation.coefficients @ self.shares, self.linearisation.value
         )
@@ -146,14 +158,18 @@ class MPGK(nn.Module):
         self.coefficients, self._value = coefficients, value
         self._rest = None if self.linearisation.rest is None else self.shares @ self.linearisation.rest
         self._rows = (problem.rows.observations, problem.rows.steps, self.fit.actions, coefficients)
-        if self.imagined and self.networks.path is not None and self.fit.target.policy.parameters():
+        if self.imagined and self.fit.target.policy.parameters():
             self._rows = tuple(map(torch.cat, zip(self._rows, self._imagine(), strict=True)))
 
     def _imagine(self) -> tuple[Tensor, ...]:
         """Rows in imagined states, with coefficients on the scale of the logged rows' own."""
         target, count = self.fit.target, math.ceil(self.imagined * len(self.coefficients))
         generator = seeded(self.problem.options.seed, "imagined", int(self.refits))
-        observations, steps, slopes = self.networks.imagined(target, count, generator)
+        networks = self.networks
+        assert networks.imagination is not None and networks.dynamics is not None and networks.q is not None
+        observations, steps, slopes = networks.imagination.sample(
+            networks.dynamics, networks.q, target, count, generator
+        )
         slopes = capped(slopes.double(), self.bandwidth, self.max_coefficient or count)
         direct = self.problem.workers.sum(self.linearisation.coefficients[..., 0])[0]
         plain, corrected, size = ((x * self.bandwidth).norm(dim=-1).mean() for x in (direct, self.coefficients, slopes))
@@ -211,4 +227,4 @@ class MPGK(nn.Module):
         if not 0 <= fold < self.problem.options.folds:
             raise InputError(f"fold is {fold}. Give a number from 0 to {self.problem.options.folds - 1}.")
         along = directions_for(self.problem, self.fit.target.policy, directions)
-        return FoldNuisances(self.part, self.fit, fold, self.problem.kernel(self.bandwidth), along)
+        return FoldNuisances(self.part, self.fit, fold, along)

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .. import scores
+from .. import budgets, calibration, scores
 from ..data.transitions import Transitions, following
 from ..kernels import Kernel
 from ..networks.tensors import chunked
@@ -43,12 +43,27 @@ class Scored:
     def columns(self) -> dict[str, Tensor]:
         """What diagnostics look at."""
         inputs = {name: self.inputs[name].detach() for name in ("w", "log_ratio")}
-        return inputs | {"weights": self.weights, "residuals": self.residuals}
+        return inputs | {"weights": self.weights.detach(), "residuals": self.residuals}
 
     def sensitivities(self) -> dict[str, Tensor]:
         """The score's partial derivative in each input."""
-        slopes = torch.autograd.grad(self.shares.sum(), list(self.inputs.values()), materialize_grads=True)
+        return self._slopes(self.shares)
+
+    def weight_sensitivities(self) -> dict[str, Tensor]:
+        """Likewise for the weights' sum. A marginal weight follows its own row alone, so these are each weight's."""
+        return self._slopes(self.weights + 0 * self.shares)
+
+    def _slopes(self, x: Tensor) -> dict[str, Tensor]:
+        slopes = torch.autograd.grad(x.sum(), list(self.inputs.values()), retain_graph=True, materialize_grads=True)
         return dict(zip(self.inputs, slopes, strict=True))
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What the calibration adds to each row's weight, and what it takes from its δ."""
+
+    weights: Tensor
+    residuals: Tensor
 
 
 class RowScorer:
@@ -152,13 +167,13 @@ class RowScorer:
         usable = self.rows.usable
         return Local((top.value - bottom.value) * usable, (top.slope - bottom.slope) * usable[:, None])
 
-    def score(self, log_ratio: Tensor, w: Tensor, baseline: Tensor | None = None) -> Scored:
-        """The estimator's score, from log ρ and w. `baseline` replaces f₁."""
+    def score(self, kernel: Kernel, log_ratio: Tensor, w: Tensor, adjustment: Adjustment | None = None) -> Scored:
+        """The estimator's score, from log ρ and w."""
         rows, estimator, reach = self.rows, self.problem.estimator, self.problem.reach
         values = {
             "start": self.value.value,
             "next": self.value.value,
-            "baseline": self.baseline.value if baseline is None else baseline,
+            "baseline": self.baseline.value,
             "log_ratio": log_ratio,
             "w": w,
         }
@@ -166,15 +181,31 @@ class RowScorer:
         # Beyond its reach the next value counts as part of the reward, and so is held fixed.
         next_values = following(torch.lerp(self.value.value, x["next"], reach))
         residuals = scores.residual(rows.rewards, rows.discounts, next_values, x["baseline"])
-        weights = self._weights(x["log_ratio"], x["w"]) if estimator.weights != "none" else torch.zeros_like(w)
-        return Scored(
-            scores.score(self.starts, x["start"], weights, residuals), weights.detach(), residuals.detach(), x
-        )
+        weights = self._weights(kernel, x["log_ratio"], x["w"]) if estimator.weights != "none" else torch.zeros_like(w)
+        if adjustment is not None:
+            weights, residuals = weights + adjustment.weights, residuals - adjustment.residuals
+        shares = scores.score(self.starts, x["start"], weights, residuals)
+        if estimator.normalize and estimator.weights != "none":
+            shares = shares + self._normalising(weights.detach(), residuals.detach(), w)
+        return Scored(shares, weights, residuals.detach(), x)
 
-    def _weights(self, log_ratio: Tensor, w: Tensor) -> Tensor:
+    def _normalising(self, weights: Tensor, residuals: Tensor, w: Tensor) -> Tensor:
+        """Terms that sum to zero. With them the scores vary as a ratio does, whatever is added to every reward."""
+        rows = self.rows
+        if self.problem.estimator.weights == "marginal":
+            return scores.centring(weights, residuals, w * rows.usable)
+        ended = rows.usable & (rows.discounts == 0)
+        discounts = self.problem.estimand.gamma ** torch.arange(int(rows.steps.max()) + 1).to(weights)
+        return scores.centring_by_step(weights, residuals, rows.steps, rows.usable, ended, discounts)
+
+    def _weights(self, kernel: Kernel, log_ratio: Tensor, w: Tensor) -> Tensor:
         rows, estimator = self.rows, self.problem.estimator
         if estimator.weights == "marginal":
-            weights, discount = w * scores.ratio(log_ratio) * rows.usable, torch.ones_like(w)
+            ratios, discount = scores.ratio(log_ratio), torch.ones_like(w)
+            if estimator.calibrated:
+                narrowing = (self.nuisances.behavior.noise / kernel.bandwidth).log().mean().exp()
+                ratios = calibration.truncated(ratios, narrowing.to(ratios), budgets.MOST_RATIO)
+            weights = w * ratios * rows.usable
             if estimator.normalize:
                 weights = weights * (w * rows.usable).sum() / weights.sum().clamp(min=1e-100)
         else:

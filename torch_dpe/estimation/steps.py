@@ -3,36 +3,68 @@
 1. `Problem.of` lays out the rows, the folds and the estimand.
 2. `Learner.fit` fits each fold's q, w and π_b.
 3. `episode_scores` scores each episode with the nuisances that never saw it.
-4. `infer` turns the scores into a number, an interval and warnings.
+4. `infer_value` or `infer_gradient` turns the scores into a number, an interval and warnings.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
-from ..inference.evidence import Evidence
+from .. import budgets
+from ..inference.evidence import Evidence, Scores
 from ..inference.infer import infer_value
 from ..inference.results import Evaluation
+from ..inference.uncertainty import Uncertainty
+from ..kernels import Kernel
+from ..nuisances.interface import Nuisances
 from ..nuisances.learner import Learner
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
+from ..scores import Estimator
 from . import bandwidth
 from .episode_scores import episode_scores
 
 
-def gather_evidence(problem: Problem, learner: Learner, policy: Policy, directions: Tensor | None = None) -> Evidence:
-    """Steps 2 and 3, for the value or for its derivatives along `directions` [P, D]."""
-    kernels = bandwidth.candidates(problem, learner.behavior(problem), policy, directions is not None)
+def learners_for(problem: Problem) -> list[Learner]:
+    """One for each repeat of the cross-fitting. On small data, one deal of the folds leaves too much to luck."""
+    first = Learner(problem)
+    return [first, *(Learner(problem.dealt_again(repeat)) for repeat in range(1, first.repeats))]
+
+
+def estimate_value(learners: Sequence[Learner], policy: Policy) -> tuple[Evaluation, Uncertainty]:
+    """The evaluation, and the errors behind it, by which it can be paired with another."""
+    problem = learners[0].problem
+    kernels = bandwidth.candidates(problem, learners[0].behavior(problem), policy)
+    ladders = [score_ladder(learner.problem, learner, policy, kernels) for learner in learners]
+    repeats = bandwidth.choose(problem, ladders)
+    return infer_value(problem, repeats), Uncertainty.of(repeats)
+
+
+def gradient_evidence(problem: Problem, learner: Learner, policy: Policy, directions: Tensor | None) -> Evidence:
+    kernels = bandwidth.candidates(problem, learner.behavior(problem), policy)
+    return bandwidth.choose(problem, [score_ladder(problem, learner, policy, kernels, directions)])[0]
+
+
+def score_ladder(
+    problem: Problem,
+    learner: Learner,
+    policy: Policy,
+    kernels: Sequence[Kernel],
+    directions: Tensor | None = None,
+) -> list[Scores]:
+    """Steps 2 and 3 at each bandwidth, for the value or for its derivatives along `directions` [P, D]."""
     fits = learner.fit(problem, policy, kernels)
     if directions is None:
-        fits = [replace(fit, lookahead=fit.q.lookahead(fit.target)) for fit in fits]
-    ladder = [scores for nuisances in fits for scores in episode_scores(problem, nuisances, directions)]
-    return bandwidth.choose(problem, ladder)
+        fits = [with_foresight(problem, fit) for fit in fits]
+    return [scores for nuisances in fits for scores in episode_scores(problem, nuisances, directions)]
 
 
-def estimate_value(problem: Problem, learner: Learner, policy: Policy) -> tuple[Evaluation, Tensor]:
-    """Steps 2 to 4: the evaluation, and the episodes' scores [E] behind it."""
-    evidence = gather_evidence(problem, learner, policy)
-    return infer_value(problem, evidence), evidence.scores.total[:, 0]
+def with_foresight(problem: Problem, nuisances: Nuisances) -> Nuisances:
+    """Add the model's roll-outs, for the values of `mdr` and `dm`. The other estimators have no use for them."""
+    if not (problem.estimator.calibrated or problem.estimator == Estimator(weights="none")):
+        return nuisances
+    steps = 0 if problem.rough else budgets.ROLLED_STEPS
+    return replace(nuisances, foresight=nuisances.q.foresee(problem.pool, nuisances.target, steps))

@@ -2,42 +2,36 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..model.lookahead import Lookahead
-from ..networks.tensors import spread
+from ..networks.tensors import chunked, spread
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
-from .evidence import Evidence, Scores, effective_size, standard_error
-
-_DOUBT = 0.4  # the relative error allowed for in the correction, which is only as good as w
-_REFERENCE_ROWS, _PROBE_ROWS = 8192, 1024
-
-
-def disagreement(found: Scores) -> Tensor:
-    """The spread [D] between the folds' estimates that their episodes' sampling noise does not explain."""
-    scores = found.total
-    folds = [scores[found.folds == k] for k in found.folds.unique()]
-    if len(folds) < 2 or min(map(len, folds)) < 2:
-        return scores.new_zeros(scores.shape[1])
-    noise = torch.stack([standard_error(fold) ** 2 for fold in folds]).mean(0)
-    return (torch.stack([fold.mean(0) for fold in folds]).var(0) - 2 * noise).clamp(min=0).sqrt()
+from . import overlap
+from .evidence import Scores, effective_size
+from .results import BeyondLogs
 
 
-def systematic(problem: Problem, evidence: Evidence) -> Tensor:
-    """An allowance [D], as a standard deviation, for what sampling error leaves out."""
-    parts = [evidence.bias, disagreement(evidence.scores)]
-    if problem.estimator.weights == "marginal" and problem.estimator.q_at != "none":
-        parts.append(_DOUBT * evidence.scores.corrections.mean(0))
-    return torch.stack(parts).norm(dim=0)
+@dataclass(frozen=True)
+class Diagnosis:
+    numbers: dict[str, float]
+    faults: list[str]  # each makes the estimate unreliable
+    remarks: list[str]
+    beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only fault
 
 
 def attainable(problem: Problem) -> tuple[float, float]:
     """The least and the most that the logged rewards can add up to."""
     low, high = problem.rows.reward_range(problem.estimand) * problem.estimand.remaining(torch.zeros(()))
     return float(low), float(high)
+
+
+def return_spread(problem: Problem) -> float:
+    return float(spread(problem.rows.returns_to_go()[problem.rows.usable, None]))
 
 
 def tails(problem: Problem) -> Tensor:
@@ -53,7 +47,7 @@ def distances(problem: Problem, nuisances: Nuisances) -> Tensor:
     return ((problem.support.clip(problem.rows.actions) - nuisances.actions) / nuisances.behavior.noise).norm(dim=-1)
 
 
-def overlap(problem: Problem, nuisances: Nuisances, w: Tensor) -> float:
+def mean_overlap(problem: Problem, nuisances: Nuisances, w: Tensor) -> float:
     """How often the logs act near the policy where it goes: about 1 if they are centred on it, and 0 if never.
 
     It is the mean of exp(−distance²/2), relative to what Gaussian exploration around the policy would give.
@@ -63,54 +57,73 @@ def overlap(problem: Problem, nuisances: Nuisances, w: Tensor) -> float:
     return float((visits * near).sum() / visits.sum().clamp(min=1e-300))
 
 
-def uncovered(problem: Problem, lookahead: Lookahead) -> float:
-    """The share of the policy's imagined visits that are further from the logs than 99% of held-out states are."""
-    pool, path, generator = problem.pool, lookahead.path, problem.pool.generator("coverage")
-    states, scale = pool.rows.observations, spread(pool.rows.observations)
-
-    def sample(x: Tensor, weights: Tensor, count: int) -> Tensor:
-        rows = torch.multinomial(weights.double().cpu(), count, replacement=True, generator=generator)
-        return (x[rows] - states[0]) / scale
-
-    reference = sample(states, pool.trains(0), _REFERENCE_ROWS)
-    logged = sample(states, pool.fold == 0, _PROBE_ROWS)
-    imagined = sample(path.observations[:-1].flatten(0, 2), path.visits().flatten(), _PROBE_ROWS)
-    usual, found = (torch.cdist(probe, reference).amin(1) for probe in (logged, imagined))
-    # Discrete states match exactly in the logs, and never in a roll-out, so some distance is always allowed.
-    return float((found > usual.quantile(0.99).clamp(min=0.1 * len(scale) ** 0.5)).double().mean())
-
-
-def diagnose(problem: Problem, scores: Scores) -> tuple[dict[str, float], list[str], list[str]]:
-    """The diagnostics; the faults that make an estimate unreliable; and lesser remarks."""
-    nuisances, rows = scores.nuisances, scores.rows
-    logs = problem.rows
-    scale = float(spread(logs.returns_to_go()[logs.usable, None]))
+def diagnose(problem: Problem, scores: Scores) -> Diagnosis:
+    nuisances, w, rows, estimator = scores.nuisances, scores.rows["w"], problem.rows, problem.estimator
+    visits = overlap.Visits.of(problem, nuisances, w)
+    unsupported, actions = overlap.unsupported_actions(problem, nuisances, visits)
+    deviations = chunked(nuisances.behavior.moments, rows.observations[visits.usual], rows.steps[visits.usual])[:, 1]
+    exploration = torch.minimum(deviations.mean(0), nuisances.behavior.noise) / spread(rows.actions)
     numbers = {
-        "action_overlap": overlap(problem, nuisances, rows["w"]),
-        "exploration": float((nuisances.behavior.noise / spread(logs.actions)).min()),
+        "unsupported_actions": float(unsupported.double().mean()),
+        "action_overlap": mean_overlap(problem, nuisances, w),
+        "exploration": float(exploration.min()),
     }
-    if problem.estimator.weights != "none":
-        numbers["effective_transitions"] = effective_size(rows["weights"])
-    if problem.estimator.weights == "marginal":
-        numbers["state_overlap"] = effective_size(rows["w"] * logs.usable) / float(logs.usable.sum())
-    if nuisances.lookahead is not None:
-        numbers["uncovered_states"] = uncovered(problem, nuisances.lookahead)
-    if nuisances.q.drift is not None and nuisances.lookahead is None and logs.discounts.any():
-        numbers["drift"] = float(nuisances.q.drift.mean().abs()) / scale
-    faults = [text.format(numbers[name]) for name, bad, text in _FAULTS if name in numbers and bad(numbers[name])]
-    if problem.data.num_episodes < thresholds.FEWEST_EPISODES:
-        faults.append(f"There are only {problem.data.num_episodes} episodes, too few to measure the error. Log more.")
-    if problem.options.folds == 1:
+    strays = {"unsupported_actions": (unsupported, actions, rows.actions[visits.usual], _names(problem, "action"))}
+    if estimator.weights != "none":
+        numbers["effective_transitions"] = effective_size(scores.rows["weights"])
+    if estimator.weights == "marginal":
+        numbers["state_overlap"] = effective_size(w * rows.usable) / float(problem.pool.scored.sum())
+    if nuisances.foresight is not None:
+        uncovered = overlap.uncovered_states(problem, nuisances, visits)
+        numbers["uncovered_states"] = float(uncovered.double().mean())
+        logged = rows.observations[visits.usual]
+        strays["uncovered_states"] = uncovered, visits.observations, logged, _names(problem, "observation")
+    if nuisances.q.drift is not None:
+        numbers["drift"] = float(nuisances.q.drift.mean().abs()) / return_spread(problem)
+    failed = {name: text for name, bad, text in _FAULTS if name in numbers and bad(numbers[name])}
+    places = {name: overlap.where_they_lie(*strays[name]) for name in failed.keys() & strays}
+    faults = [text.format(numbers[name], places.get(name)) for name, text in failed.items()]
+    found, beyond = _of_the_problem(problem), None
+    if failed and failed.keys() <= strays.keys() and not found.faults:
+        outside = torch.stack([x[0] for x in strays.values()]).any(0).double()
+        share, rewards = float(outside.mean()), float((outside * visits.rewards).mean())
+        beyond = BeyondLogs(share, share * visits.length, rewards * visits.length)
+    return Diagnosis(numbers, faults + found.faults, [*found.remarks, *nuisances.behavior.remarks], beyond)
+
+
+def _unreached(problem: Problem) -> float:
+    """The share of a finite horizon that time limits keep nearly all the scored episodes from reaching."""
+    data, estimand, episodes = problem.data, problem.estimand, problem.episodes
+    if estimand.horizon is None:
+        return 0.0
+    lengths, cut = data.lengths[episodes], data.timeouts[data.offsets[1:] - 1][episodes]
+    reached = lengths.topk(min(thresholds.FEWEST_AT_A_STEP, len(lengths))).values[-1].clamp(max=estimand.horizon)
+    left = estimand.gamma**reached * estimand.remaining(reached) / estimand.remaining(torch.zeros(()))
+    return float(left) * bool((cut & (lengths < estimand.horizon)).any())
+
+
+def _names(problem: Problem, kind: str) -> list[str]:
+    count = getattr(problem.data, f"{kind}s").shape[1]
+    return problem.data.metadata.get(f"{kind}_names") or [f"{kind} {i}" for i in range(count)]
+
+
+def _of_the_problem(problem: Problem) -> Diagnosis:
+    """What is amiss whatever the policy."""
+    options, estimator, faults = problem.options, problem.estimator, []
+    if problem.units < thresholds.FEWEST_EPISODES:
+        unit = "episodes" if problem.data.groups is None else "groups"
+        faults.append(f"There are only {problem.units} {unit}, too few to measure the error. Log more.")
+    if options.folds == 1:
         faults.append("With folds=1 the nuisances are scored on their own training data. Use 2 folds or more.")
-    if problem.estimator.q_at == "none" and (tail := float(tails(problem).mean())) > thresholds.MOST_LOST_TAIL:
+    if estimator.weights == "none":
+        faults.append("This estimator has no correction, so its interval cannot see q's own error. Use the default.")
+    if estimator.q_at == "none" and (tail := float(tails(problem).mean())) > thresholds.MOST_LOST_TAIL:
         faults.append(f"Without q, the {tail:.0%} of the sum that lies after the time limits is left out. Use mdr.")
-    remarks = []
-    if problem.data.log_probs is not None and problem.options.behavior is None and not nuisances.behavior.logged:
-        remarks.append(
-            "Some logged actions were clipped onto a bound, where log_probs cannot give their probability, "
-            "so the behaviour density was fitted."
-        )
-    return numbers, faults, remarks
+    if (unreached := _unreached(problem)) > thresholds.MOST_UNREACHED:
+        faults.append(f"Hardly any scored episode lasts into the last {unreached:.0%} of the horizon. Shorten it.")
+    bearings = [(x.text, x.bearing(gamma=options.gamma, horizon=options.horizon)) for x in problem.data.findings]
+    faults += [text for text, bearing in bearings if bearing == "unreliable"]
+    return Diagnosis({}, faults, [text for text, bearing in bearings if bearing == "warn"])
 
 
 _FAULTS = (
@@ -121,16 +134,16 @@ _FAULTS = (
         "say little of other actions. Log with exploration noise.",
     ),
     (
-        "action_overlap",
-        lambda x: x < thresholds.LEAST_ACTION_OVERLAP,
-        "Poor overlap: the logs seldom act as this policy does (overlap {:.2f}, where 1 is the same). "
+        "unsupported_actions",
+        lambda x: x > thresholds.MOST_UNSUPPORTED_ACTIONS,
+        "Poor overlap: in {:.0%} of the states that the policy visits, the logs hold no action near its own. {} "
         "Keep the policy nearer the logs, or log more widely.",
     ),
     (
         "uncovered_states",
         lambda x: x > thresholds.MOST_UNCOVERED_STATES,
         "Poor state coverage: the policy seems to spend {:.0%} of its time in states unlike any in the logs, "
-        "where the estimate is a guess.",
+        "where the estimate is a guess. {}",
     ),
     (
         "state_overlap",

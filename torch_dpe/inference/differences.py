@@ -1,20 +1,20 @@
 """Differences between policies, paired by episode."""
 
-import math
+from __future__ import annotations
 
-import torch
-from torch import Tensor
+from collections.abc import Mapping
 
-from .evidence import standard_error
-from .results import Estimate
+from .infer import infer_estimate
+from .results import LOGGING, Comparison, Estimate, Evaluation
+from .uncertainty import Uncertainty
 
 
-def difference(first: Estimate, first_scores: Tensor, second: Estimate, second_scores: Tensor) -> Estimate:
-    same = torch.equal(first_scores, second_scores)
-    return Estimate(
-        value=first.value - second.value,
-        stderr=float(standard_error(first_scores - second_scores)),
-        systematic=0.0 if same else math.hypot(first.systematic, second.systematic),
-        episodes=first.episodes,
-        reliable=first.reliable and second.reliable,
-    )
+def paired(results: Mapping[str, tuple[Evaluation, Uncertainty]], logging: Uncertainty) -> Comparison:
+    """Every error is measured on the difference itself, so what two policies share does not count."""
+    everyone: dict[str, tuple[Estimate, Uncertainty]] = {**results, LOGGING: (infer_estimate(logging), logging)}
+    differences = {
+        (a, b): infer_estimate(its - theirs, first.value - second.value, first.reliable and second.reliable)
+        for a, (first, its) in everyone.items()
+        for b, (second, theirs) in everyone.items()
+    }
+    return Comparison({name: result for name, (result, _) in results.items()}, everyone[LOGGING][0], differences)

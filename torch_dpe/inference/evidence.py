@@ -12,14 +12,15 @@ from ..nuisances.interface import Nuisances
 
 @dataclass(frozen=True)
 class Scores:
-    """The episodes' scores at one bandwidth."""
+    """The scores at one bandwidth, one for each episode or, if there are groups, for each group."""
 
     nuisances: Nuisances
     kernel: Kernel
     total: Tensor  # [E, D]: φ, or its derivative along D directions
-    direct: Tensor  # [E, D]: the part that is v(s₁) or d^v(s₁)
+    direct: Tensor  # [E, D]: the part that is v(s₁) or d^v(s₁); for a calibrated gradient, all but the K′ and d^w terms
     folds: Tensor  # [E]
     rows: dict[str, Tensor]  # held-out values on the pool's rows, for diagnostics; each [N]
+    gaps: dict[str, Tensor]  # errors that were measured on the way; see `Uncertainty`
 
     @property
     def corrections(self) -> Tensor:

@@ -3,94 +3,102 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .. import budgets, thresholds
 from ..errors import DivergenceError
-from ..networks.tensors import spread
 from ..problem.problem import Problem
 from . import diagnostics
 from .evidence import Evidence, standard_error
-from .results import Evaluation, Gradient
-
-_USUALLY_UNCOVERED = 0.015  # the logging policy's own 1%, and the noise in measuring it
-_SHARED_ERROR = 0.15  # of the predicted change from the logged return, with no overlap at all
+from .results import Estimate, Evaluation, Gradient
+from .uncertainty import Uncertainty
 
 
-def infer_value(problem: Problem, evidence: Evidence) -> Evaluation:
-    name, nuisances, scores = problem.name, evidence.scores.nuisances, evidence.scores.total
-    value, stderr = float(scores.mean()), float(standard_error(scores))
+def infer_value(problem: Problem, repeats: Sequence[Evidence]) -> Evaluation:
+    """The diagnostics are those of the first repeat."""
+    errors, scores = Uncertainty.of(repeats), repeats[0].scores
+    value, stderr, systematic = float(errors.mean), float(errors.stderr), float(errors.systematic)
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
-    numbers, faults, remarks = diagnostics.diagnose(problem, evidence.scores)
-    few = numbers.get("effective_transitions", math.inf) < thresholds.FEWEST_EFFECTIVE_ROWS
-    if name == "mdr" and isinstance(problem.options.bandwidth, str) and few:
-        remarks.append(f"The value leaves out the correction, {evidence.scores.corrections.mean():.3g}, as mere noise.")
-        value = float(evidence.scores.direct.mean())
-    numbers["fold_disagreement"] = apart = float(diagnostics.disagreement(evidence.scores))
-    numbers["smoothing_bias"] = float(evidence.bias)
-    low, high = diagnostics.attainable(problem)
-    # Where no log has been, the rewards could be anything attainable.
-    unknown = max(0, numbers.get("uncovered_states", 0) - _USUALLY_UNCOVERED) * (high - low) / 2
-    systematic = math.hypot(diagnostics.systematic(problem, evidence), unknown)
-    logs = problem.rows
-    returns = logs.returns_to_go()
-    if (lookahead := nuisances.lookahead) is not None:
-        # Large models of different folds make the same mistakes about actions that the logs seldom take.
-        change = abs(value - float(returns[logs.first].mean()))
-        unusual = (
-            _SHARED_ERROR * max(0, 1 - numbers["action_overlap"]) * change if lookahead.dynamics.network.gated else 0
-        )
-        systematic = max(math.hypot(systematic, lookahead.error, unusual), lookahead.least_error)
-
-    if apart > max(0.5 * float(spread(returns[logs.usable, None])), 3 * stderr):
+    diagnosis = diagnostics.diagnose(problem, scores)
+    faults, remarks, apart = list(diagnosis.faults), list(diagnosis.remarks), float(errors.parts["folds"])
+    few = diagnosis.numbers.get("effective_transitions", math.inf) < thresholds.FEWEST_EFFECTIVE_ROWS
+    if few and problem.estimator.calibrated and isinstance(problem.options.bandwidth, str):
+        correction = float(torch.stack([x.scores.corrections.mean() for x in repeats]).mean())
+        remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
+        value, systematic = value - correction, math.hypot(systematic, correction)
+    if apart > max(thresholds.MOST_DISAGREEMENT * diagnostics.return_spread(problem), 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
-    if not low - (slack := 0.01 * (high - low) + 1e-4 * abs(high)) <= value <= high + slack:
+    low, high = diagnostics.attainable(problem)
+    slack = thresholds.BEYOND_LOGGED_REWARDS * (high - low) + 1e-4 * abs(high)
+    if not low - slack <= value <= high + slack:
         faults.append(
             f"The raw estimate, {value:.5g}, is outside what the logged rewards allow ({low:.5g} to {high:.5g})."
         )
-    if name == "mdr":  # the paper's estimators are left as they are
+    if faults and problem.estimator.calibrated:  # a sound estimate may beat every logged reward, but a guess may not
         value = min(max(value, low), high) + 0.0  # not minus zero
 
-    usable = logs.usable.nonzero()[:, 0]
-    sample = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)]
-    weights = evidence.scores.rows["weights"]
+    usable = problem.pool.scored.nonzero()[:, 0]
+    sample, weights = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)], scores.rows["weights"]
+    rungs = [torch.stack([x.total for x in rung]).mean(0) for rung in zip(*(x.tried for x in repeats), strict=True)]
     return Evaluation(
         value=value,
         stderr=stderr,
         systematic=systematic,
-        episodes=len(scores),
+        episodes=problem.units,
         reliable=not faults,
-        estimator=name,
-        bandwidth=evidence.scores.kernel.bandwidth.cpu(),
+        estimator=problem.name,
+        bandwidth=scores.kernel.bandwidth.cpu(),
         warnings=faults + remarks,
-        diagnostics=numbers,
+        diagnostics=diagnosis.numbers | _named(errors),
         sensitivity=[
-            (x.kernel.bandwidth.cpu(), float(x.total.mean()), float(standard_error(x.total))) for x in evidence.tried
+            (tried.kernel.bandwidth.cpu(), float(total.mean()), float(standard_error(total)))
+            for tried, total in zip(repeats[0].tried, rungs, strict=True)
         ],
         weights=(weights[sample] / weights[usable].abs().mean().clamp(min=1e-300)).float().cpu(),
-        distances=diagnostics.distances(problem, nuisances)[sample].float().cpu(),
+        beyond_logs=diagnosis.beyond_logs if faults == diagnosis.faults else None,
+        distances=diagnostics.distances(problem, scores.nuisances)[sample].float().cpu(),
     )
 
 
-def infer_gradient(problem: Problem, evidence: Evidence, flat: Tensor, directions: Tensor, kept: float) -> Gradient:
-    """`kept` is the share of the correction that is in `flat`."""
+def _named(errors: Uncertainty) -> dict[str, float]:
+    names = {"folds": "fold_disagreement", "smoothing": "smoothing_bias"}
+    return {names.get(name, f"error_from_{name}"): float(size) for name, size in errors.parts.items()}
+
+
+def infer_estimate(errors: Uncertainty, value: float | None = None, reliable: bool = True) -> Estimate:
+    """A `value` that is not the scores' mean is uncertain by the gap, too."""
+    mean = float(errors.mean)
+    value = mean if value is None else value
+    return Estimate(
+        value=value,
+        stderr=float(errors.stderr),
+        systematic=math.hypot(errors.systematic, value - mean),
+        episodes=errors.scores.shape[1],
+        reliable=reliable,
+    )
+
+
+def infer_gradient(
+    problem: Problem, evidence: Evidence, flat: Tensor, directions: Tensor, kept: float, dropped: Tensor
+) -> Gradient:
+    """`kept` is the share of the correction that is in `flat`, and `dropped` [D] is the rest of it."""
     if not flat.isfinite().all():
         raise DivergenceError("The gradient is not finite. Check that the policy and nuisances have finite slopes.")
-    scores = evidence.scores
-    numbers, faults, remarks = diagnostics.diagnose(problem, scores)
-    dropped = (1 - kept) * scores.corrections.mean(0)
+    scores, errors = evidence.scores, Uncertainty.of([evidence])
+    diagnosis = diagnostics.diagnose(problem, scores)
     return Gradient(
         flat=flat,
         directions=directions.T.to(flat),
-        stderr=standard_error(scores.total).to(flat),
-        systematic=torch.hypot(diagnostics.systematic(problem, evidence), dropped).to(flat),
-        episodes=len(scores.total),
+        stderr=errors.stderr.to(flat),
+        systematic=torch.hypot(errors.systematic, dropped).to(flat),
+        episodes=problem.units,
         estimator=problem.name,
         bandwidth=scores.kernel.bandwidth.cpu(),
-        reliable=not faults,
-        warnings=faults + remarks,
-        diagnostics=numbers | {"correction": kept},
+        reliable=not diagnosis.faults,
+        warnings=diagnosis.faults + diagnosis.remarks,
+        diagnostics=diagnosis.numbers | {"correction": kept},
     )

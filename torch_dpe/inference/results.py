@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import textwrap
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import Any
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from ..errors import InputError, unknown
@@ -16,11 +16,10 @@ LOGGING = "logging"  # the name of the policy that made the logs
 
 
 def critical(level: float, episodes: int) -> float:
-    """Student's two-sided quantile, by its Cornish-Fisher series."""
+    """Student's two-sided quantile."""
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. Give a probability such as 0.95.")
-    z, n = NormalDist().inv_cdf((1 + level) / 2), max(episodes - 1, 1)
-    return z + (z**3 + z) / (4 * n) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * n**2) + z**7 / (32 * n**3)
+    return float(stdtrit(max(episodes - 1, 1), (1 + level) / 2))
 
 
 def _bullets(warnings: list[str]) -> list[str]:
@@ -29,7 +28,7 @@ def _bullets(warnings: list[str]) -> list[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """A number, its sampling error over episodes, and an allowance for the nuisances' error and smoothing bias."""
+    """A number, its sampling error over episodes, and the other errors that were measured, as one deviation."""
 
     value: float
     stderr: float
@@ -45,8 +44,21 @@ class Estimate:
         names = ("value", "stderr", "systematic", "episodes", "reliable")
         return {name: getattr(self, name) for name in names} | {"interval": list(self.interval())}
 
-    def __str__(self) -> str:
+    @property
+    def summary(self) -> str:
         return "{:.5g}, 95% interval {:.5g} to {:.5g}".format(self.value, *self.interval())
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+@dataclass(frozen=True)
+class BeyondLogs:
+    """The policy's time in states, or with actions, that the logs lack."""
+
+    share: float
+    steps: float  # discounted, in one episode
+    rewards: float  # that the estimate credits to those steps
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -60,6 +72,7 @@ class Evaluation(Estimate):
     sensitivity: list[tuple[Tensor, float, float]]  # (bandwidth, value, stderr) for each bandwidth tried
     weights: Tensor  # the importance weights of a sample of transitions, scaled to a mean size of one
     distances: Tensor  # for the same sample, |a − τ(s)| in standard deviations of the logs' exploration
+    beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only thing wrong
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
@@ -72,7 +85,7 @@ class Evaluation(Estimate):
 
     def __repr__(self) -> str:
         lines = [
-            f"Value {super().__str__()} ({'reliable' if self.reliable else 'NOT RELIABLE'})",
+            f"Value {self.summary} ({'reliable' if self.reliable else 'NOT RELIABLE'})",
             f"  {self.estimator} on {self.episodes} episodes, bandwidth {_numbers(self.bandwidth)}; "
             f"sampling error {self.stderr:.2g}, systematic {self.systematic:.2g}",
         ]
@@ -130,6 +143,11 @@ class Comparison:
         """The names, best first."""
         return sorted(self.results, key=lambda name: -self.results[name].value)
 
+    @property
+    def best(self) -> str:
+        """The candidate with the highest lower bound. An unreliable interval bounds nothing, so those come last."""
+        return max(self.results, key=lambda name: (self[name].reliable, self[name].interval()[0]))
+
     def difference(self, first: str, second: str = LOGGING) -> Estimate:
         """first − second, paired by episode. By default, the gain over the policy that made the logs."""
         for name in {first, second} - {*self.results, LOGGING}:
@@ -149,6 +167,7 @@ class Comparison:
         pairs = [(a, b) for i, a in enumerate(names) for b in names[i + 1 :]]
         return {
             "ranking": self.ranking,
+            "best": self.best,
             "results": {name: result.to_dict() for name, result in self.results.items()},
             "logging": self.logging.to_dict(),
             "differences": [
@@ -161,11 +180,12 @@ class Comparison:
         lines, best = [], self.ranking[0]
         for rank, name in enumerate(self.ranking, 1):
             result = self.results[name]
-            lines.append(f"{rank}. {name}: {Estimate.__str__(result)}{'' if result.reliable else ' (NOT RELIABLE)'}")
+            lines.append(f"{rank}. {name}: {result.summary}{'' if result.reliable else ' (NOT RELIABLE)'}")
             for other in (LOGGING,) if name == best else (LOGGING, best):
                 lines.append(f"  minus {other}: {self.difference(name, other)} ({self.verdict(name, other)})")
             lines += _bullets(result.warnings)
-        return "\n".join([*lines, f"The logging policy: {self.logging}"])
+        choice = [f"The highest lower bound is that of {self.best}."] * (len(self.results) > 1)
+        return "\n".join([*lines, f"The logging policy: {self.logging}", *choice])
 
 
 def _numbers(x: Tensor) -> str:

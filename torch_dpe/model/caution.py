@@ -7,17 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..networks.ensemble import ALL
-from ..networks.tensors import fast_dtype
+from ..problem.pool import Pool
 from ..problem.target import Target
 from .distance_to_logs import DistanceToLogs
 from .dynamics import Dynamics
-from .imagination import differentiable_actions
-from .rollouts import Critic
-
-_SHAKE = 0.25  # of the logs' exploration, at a size of 1
-_FENCE = 3.0  # the remoteness at which roll-outs begin to be lost
-_LOSS = 0.1  # the share lost in a step, for each unit beyond that
+from .rollouts import Critic, differentiable_actions
 
 
 def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
@@ -31,15 +27,23 @@ class Caution:
 
     size: float
     exploration: Tensor  # the logging policy's standard deviation, [A]
-    territory: DistanceToLogs
+    distance: DistanceToLogs
+    worst: Tensor  # [K, 1], the least return from any of each fold's rows
+
+    @staticmethod
+    def of(pool: Pool, size: float, exploration: Tensor) -> Caution:
+        returns = pool.rows.returns_to_go()
+        worst = torch.stack([returns[rows].amin(0, keepdim=True) for rows in pool.members()])
+        return Caution(size, exploration, DistanceToLogs(pool), worst)
 
     def fenced_step(
-        self, dynamics: Dynamics, q: Critic, observations: Tensor, actions: Tensor, steps: Tensor, noise: Tensor
+        self, dynamics: Dynamics, q: Critic, observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The model's own step, except that far from the logs a share of it ends, with the least attainable value."""
-        successors, rewards, discounts = dynamics.rough_step(observations, actions, steps, noise)
-        lost = discounts * (self.size * _LOSS * (self.territory.remoteness(successors) - _FENCE)).clamp(0, 1)
-        least = q.attainable(torch.full_like(rewards, -torch.inf), dynamics.pool.estimand.after(steps))
+        """The model's own step, except that far from the logs a share of it ends, with the worst logged return."""
+        successors, rewards, discounts = dynamics.step(observations, actions, steps, luck)
+        excess = self.distance.remoteness(successors) - thresholds.FENCE
+        lost = discounts * (self.size * thresholds.FENCE_LOSS * excess).clamp(0, 1)
+        least = q.attainable(self.worst.to(rewards).expand_as(rewards), dynamics.pool.estimand.after(steps))
         return successors, rewards + lost * least, discounts - lost
 
     def step(
@@ -51,24 +55,23 @@ class Caution:
         observations: Tensor,
         actions: Tensor,
         steps: Tensor,
-        noise: Tensor,
+        luck: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `Dynamics.step`, for all folds."""
-        shake = _SHAKE * self.size * self.exploration.to(actions)
-        actions = target.kernel.support.clip(
-            actions + shake * torch.randn(actions.shape, generator=generator).to(shake)
-        )
-        successors, rewards, discounts = self.fenced_step(dynamics, q, observations, actions, steps, noise)
+        shake = thresholds.SHAKE * self.size * self.exploration.to(actions)
+        shaken = actions + shake * torch.randn(actions.shape, generator=generator).to(shake)
+        actions = target.kernel.support.clip(shaken)
+        successors, rewards, discounts = self.fenced_step(dynamics, q, observations, actions, steps, luck)
         if q.network.trained:
-            # Far from the logs the gap has no bound. A usual step's size keeps the linear picture of v of some use.
-            doubt = dynamics.disagreement(observations, actions, steps).minimum(dynamics.scale[..., :-1])
             slope = _value_slope(q, target, successors, target.estimand.after(steps))
-            successors = successors + worst_shift(slope, self.size * doubt)
+            successors = successors + worst_shift(
+                slope, self.size * dynamics.disagreement(observations, actions, steps)
+            )
         return successors, rewards, discounts
 
 
 @torch.enable_grad()
 def _value_slope(q: Critic, target: Target, observations: Tensor, steps: Tensor) -> Tensor:
     states = observations.clone().requires_grad_()
-    values = q(q.pool.inputs(states, differentiable_actions(target, states, steps), steps), ALL, fast_dtype(states))
+    values = q(q.pool.inputs(states, differentiable_actions(target, states, steps), steps), ALL, q.network.precision)
     return torch.autograd.grad(values.sum(), states)[0]

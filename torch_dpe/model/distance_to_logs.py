@@ -5,13 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .. import budgets, thresholds
 from ..networks.sampling import draw
 from ..networks.tensors import spread
 from ..problem.pool import Pool
 
-_LANDMARKS, _BLOCK = 2048, 64
-_USUAL = 0.95  # the share of logged states whose remoteness is 1 or less
-_LEAST_UNIT = 0.5  # standard deviations; few or discrete observations leave gaps far smaller than a model can bridge
+_BLOCK = 64
 
 
 class DistanceToLogs:
@@ -21,13 +20,17 @@ class DistanceToLogs:
         observations, members = pool.rows.observations, pool.members()
         self.center = torch.stack([observations[m].mean(0, True) for m in members])
         self.scale = torch.stack([spread(observations[m])[None] for m in members])
-        rows = draw(members, _LANDMARKS, pool.generator("territory"))
+        rows = draw(members, budgets.LANDMARKS, pool.generator("territory"))
         self.landmarks, episodes = (observations[rows] - self.center) / self.scale, pool.rows.episodes[rows]
         # An episode's own next step is always close, and says nothing of where a new episode may go.
         gaps = torch.cdist(self.landmarks, self.landmarks).masked_fill_(
             episodes[:, None] == episodes[..., None], torch.inf
         )
-        self.unit = gaps.amin(-1).kthvalue(round(_USUAL * _LANDMARKS), keepdim=True).values.clamp(min=_LEAST_UNIT)
+        self.unit = (
+            gaps.amin(-1)
+            .kthvalue(round(thresholds.USUAL_REMOTENESS * budgets.LANDMARKS), keepdim=True)
+            .values.clamp(min=thresholds.LEAST_GAP)
+        )
 
     def remoteness(self, observations: Tensor) -> Tensor:
         """From states [K, n, S] to their nearest landmarks, as a multiple of what is usual between logged episodes."""

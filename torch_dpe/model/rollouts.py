@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..networks.ensemble import EnsembleMLP
 from ..problem.pool import Pool
+from ..problem.target import Target
 
-Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.rough_step`
+Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.step`
 
 
 class Critic(Protocol):
@@ -33,6 +34,7 @@ class Rollouts:
     observations: Tensor  # [T + 1, K, n, S]
     actions: Tensor  # [T + 1, K, n, A]
     steps: Tensor  # [T + 1, K, n]
+    luck: Tensor  # [T, K, n], which picked each step's noise
     rewards: Tensor  # [T, K, n]
     discounts: Tensor  # [T, K, n]: γ times the chance that the episode goes on
 
@@ -51,3 +53,24 @@ class Rollouts:
     def visits(self) -> Tensor:
         """The discounted chance of reaching each step, [T, K, n]."""
         return torch.cat([torch.ones_like(self.discounts[:1]), self.discounts[:-1]]).cumprod(0)
+
+
+def roll(
+    step: Step, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
+) -> Rollouts:
+    """Follow the target from observations [K, n, S] at steps [K, n]."""
+    visited, outcomes = [(observations, target.sample(observations, steps, generator), steps)], []
+    for _ in range(length):
+        luck = torch.rand(steps.shape, generator=generator).to(observations)
+        observations, reward, discount = step(*visited[-1], luck)
+        steps = target.estimand.after(steps)
+        visited.append((observations, target.sample(observations, steps, generator), steps))
+        outcomes.append((luck, reward, discount))
+    return Rollouts(*map(torch.stack, zip(*visited, strict=True)), *map(torch.stack, zip(*outcomes, strict=True)))
+
+
+def differentiable_actions(target: Target, states: Tensor, steps: Tensor) -> Tensor:
+    """The policy's actions in states [K, n, S]. Where it has no slope in the state, that slope counts as zero."""
+    seen = states.flatten(0, 1).clone()
+    seen.register_hook(lambda slope: None if slope is None else slope.nan_to_num(0, 0, 0))
+    return target.kernel.support.clip(target.policy(seen, steps.flatten()).unflatten(0, steps.shape))

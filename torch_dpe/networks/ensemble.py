@@ -22,6 +22,7 @@ class EnsembleMLP(nn.Module):
 
     center: Tensor
     scale: Tensor
+    sees: Tensor
     moments: Tensor
     updates: Tensor
 
@@ -44,6 +45,7 @@ class EnsembleMLP(nn.Module):
         self.activation, self.gated, self.decay, sizes = activation, gated, decay, [inputs[0].shape[1], *sizes]
         self.register_buffer("center", torch.stack([x.mean(0, keepdim=True) for x in inputs]))
         self.register_buffer("scale", torch.stack([spread(x)[None] for x in inputs]))
+        self.register_buffer("sees", torch.ones_like(self.center))  # 0 hides an input
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         *hidden, last = itertools.pairwise(sizes)
         shapes = [shape for shape in hidden for _ in range(1 + gated)] + [last]
@@ -59,6 +61,11 @@ class EnsembleMLP(nn.Module):
         self.layers = list(zip(self.weights, self.biases, strict=True))
 
     @property
+    def precision(self) -> torch.dtype:
+        """The type to multiply in where speed counts."""
+        return fast_dtype(self.center, self.layers[-1][0].shape[1])
+
+    @property
     def trained(self) -> bool:
         return bool(self.updates > 0)
 
@@ -67,7 +74,10 @@ class EnsembleMLP(nn.Module):
 
     def trunk(self, x: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
         """The last hidden layer, for x [K, n, ·], or x [n, ·] of one member."""
-        x = self.standardize(x, members).to(dtype or x.dtype)
+        return self._hidden(self.standardize(x, members), members, dtype)
+
+    def _hidden(self, x: Tensor, members: Any, dtype: torch.dtype | None) -> Tensor:
+        x = (x * self.sees[members]).to(dtype or x.dtype)
         multiply = torch.baddbmm if x.dim() == 3 else torch.addmm
 
         def linear(layer: int) -> Tensor:
@@ -79,8 +89,12 @@ class EnsembleMLP(nn.Module):
         return x
 
     def forward(self, x: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
+        return self.head(self.standardize(x, members), members, dtype)
+
+    def head(self, x: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
+        """The outputs, for inputs that are standardised already."""
         weight, bias = self.layers[-1]
-        hidden = self.trunk(x, members, dtype)
+        hidden = self._hidden(x, members, dtype)
         return (hidden @ weight[members].to(hidden.dtype)).to(x.dtype) + bias[members]
 
     def descend(self, loss: Callable[[], Tensor], rate: float, workers: Workers) -> None:
@@ -95,17 +109,25 @@ class EnsembleMLP(nn.Module):
             parameter.requires_grad_(False)
         self.updates += 1
         count, sizes = int(self.updates), [p.numel() for p in parameters]
-        states = zip(parameters, gradients, *(moment.split(sizes) for moment in self.moments), strict=True)
-        size, dtype = rate * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count), fast_dtype(self.center)
-        for i, (parameter, gradient, first, second) in enumerate(states):
-            first, second = first.view_as(parameter), second.view_as(parameter)
-            basis: Any = self.bases[i // 2] if self.bases and i % 2 == 0 else None
-            if basis is not None:
-                basis.follow(gradient, count, first, second, dtype)
-                gradient = basis.into(gradient, dtype)
-            step = first.lerp_(gradient, 0.1) / second.lerp_(gradient * gradient, 0.01).sqrt().add_(1e-9)
-            parameter.mul_(1 - rate * self.decay).sub_(step if basis is None else basis.out_of(step, dtype), alpha=size)
+        size, dtype = rate * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count), self.precision
+        first, second = (moment.split(sizes) for moment in self.moments)
+        bases: list[tuple[int, Any]] = [(2 * i, basis) for i, basis in enumerate(self.bases)]
+        for i, basis in bases:
+            basis.follow(gradients[i], count, first[i].view_as(gradients[i]), second[i].view_as(gradients[i]), dtype)
+            gradients[i] = basis.into(gradients[i], dtype)
+        flat = torch.cat([gradient.flatten() for gradient in gradients])
+        flat = self.moments[0].lerp_(flat, 0.1) / self.moments[1].lerp_(flat * flat, 0.01).sqrt().add_(1e-9)
+        steps = [step.view_as(p) for step, p in zip(flat.split(sizes), parameters, strict=True)]
+        for i, basis in bases:
+            steps[i] = basis.out_of(steps[i], dtype)
+        torch._foreach_mul_(parameters, 1 - rate * self.decay)
+        torch._foreach_sub_(parameters, [step.to(flat) for step in steps], alpha=size)
 
-    def check(self, name: str) -> None:
+    def restore(self, state: dict[str, Tensor], members: Tensor) -> None:
+        """Give the `members` [K] bool their weights and inputs from an earlier `state`."""
+        for name, now in (*self.named_parameters(), ("sees", self.sees)):
+            now[members] = state[name][members]
+
+    def check(self) -> None:
         if not all(p.isfinite().all() for p in self.parameters()):
-            raise DivergenceError(f"The {name} network diverged. Lower the nuisances' learning_rate.")
+            raise DivergenceError("A nuisance network diverged. Lower the nuisances' learning_rate.")

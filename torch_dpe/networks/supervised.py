@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from .. import budgets
+from .. import budgets, thresholds
 from ..workers import Workers
 from .ensemble import EnsembleMLP
-from .sampling import draw
+from .sampling import Split, draw, seeded
+
+
+@dataclass(frozen=True)
+class Plan:
+    steps: int
+    batch_size: int
+    rate: float
 
 
 def schedule(step: int, steps: int) -> float:
@@ -23,36 +30,34 @@ def schedule(step: int, steps: int) -> float:
 def supervise(
     network: EnsembleMLP,
     loss: Callable[[Tensor], Tensor],
-    members: Sequence[Tensor],
-    *,
-    steps: int,
-    batch_size: int,
-    rate: float,
-    generator: torch.Generator,
+    split: Split,
+    plan: Plan,
     workers: Workers,
     criterion: Callable[[Tensor], Tensor] | None = None,
-) -> None:
-    """Minimise `loss` (rows [K, n] to [K]), and keep each member's best weights on rows that it set aside.
+) -> Tensor:
+    """Minimise `loss` (rows [K, n] to [K]). Each member keeps the weights that do best on the rows that it set aside.
 
-    `steps` is the most that it takes. Once those rows show no more gain, the schedule's fall begins at once.
+    The untrained network is among the candidates. Once those rows show no more gain, the learning rate starts its
+    fall at once. Returns each member's best `criterion`.
     """
-    shuffled = [rows[torch.rand(len(rows), generator=generator).argsort()] for rows in members]
-    aside = max(1, min(min(map(len, members)) // 8, budgets.VALIDATION_ROWS))
-    validation = torch.stack([rows[:aside] for rows in shuffled])
-    training = [rows[aside:] if len(rows) > aside else rows for rows in shuffled]
-    best, lowest = [p.clone() for p in network.parameters()], network.center.new_full((len(members),), torch.inf)
-    every, stale = max(1, steps // budgets.VALIDATION_CHECKS), 0
-    for step in itertools.count():
-        if step >= steps:
+    judge, generator = partial(criterion or loss, split.aside), seeded(*split.key, "batches")
+    best, lowest = [p.clone() for p in network.parameters()], judge()
+    steps, checked, gained = plan.steps, 0, 0
+    for step in itertools.count(1):
+        if step > steps:
             break
-        rows = workers.share(draw(training, batch_size, generator))
-        network.descend(partial(loss, rows), rate * schedule(step, steps), workers)
-        if (steps - 1 - step) % every == 0:
-            current = (criterion or loss)(validation)
-            better, lowest = current < lowest, current.fmin(lowest)
+        rows = workers.share(draw(split.training, plan.batch_size, generator))
+        network.descend(partial(loss, rows), plan.rate * schedule(step - 1, steps), workers)
+        if step == steps or step >= max(checked + budgets.FIRST_CHECK, budgets.CHECK_GROWTH * checked):
+            current, checked = judge(), step
+            better = current < lowest
+            gained = step if (current < lowest - thresholds.LEAST_GAIN).any() else gained
+            lowest = current.fmin(lowest)
             for kept, parameter in zip(best, network.parameters(), strict=True):
                 kept[better] = parameter[better]
-            if (stale := 0 if better.any() else stale + 1) == budgets.PATIENCE:
-                steps = min(steps, 2 * (step + 1))
+            if step >= max(budgets.PATIENCE, 2 * gained):
+                steps = min(steps, 3 * step // 2)
+    network.check()
     for kept, parameter in zip(best, network.parameters(), strict=True):
-        parameter.copy_(kept.where(lowest.isfinite()[:, None, None], parameter))
+        parameter.copy_(kept)
+    return lowest

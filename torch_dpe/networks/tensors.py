@@ -14,13 +14,13 @@ def spread(x: Tensor) -> Tensor:
     """Each column's standard deviation; for a constant column, its size or 1."""
     size = x.abs().amax(0)
     deviation = x.std(0, correction=0)
-    return torch.where(deviation > 1e-6 * size, deviation, size.where(size > 0, 1))
+    return torch.where(deviation > 8 * torch.finfo(x.dtype).eps * size, deviation, size.where(size > 0, 1))
 
 
-def fast_dtype(like: Tensor) -> torch.dtype:
-    """bfloat16 where the processor multiplies it natively; the data's own type otherwise."""
+def fast_dtype(like: Tensor, width: int) -> torch.dtype:
+    """bfloat16 where the processor has it and a layer's `width` repays it; the data's own type otherwise."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    return torch.bfloat16 if like.dtype == torch.float32 and like.is_cpu and native() else like.dtype
+    return torch.bfloat16 if like.dtype == torch.float32 and like.is_cpu and width > 64 and native() else like.dtype
 
 
 @torch.no_grad()

@@ -16,8 +16,10 @@ from .. import budgets
 from ..data.transitions import Transitions
 from ..errors import InputError
 from ..kernels import SHAPES, Support
-from ..networks.ensemble import ALL, EnsembleMLP
-from ..networks.supervised import supervise
+from ..networks.ensemble import ALL
+from ..networks.regression import Regression
+from ..networks.sampling import take
+from ..networks.supervised import Plan
 from ..networks.tensors import chunked, spread
 from ..policies.wrapping import takes_time
 from ..problem.pool import Pool
@@ -25,17 +27,17 @@ from ..problem.support import resolution
 
 Density = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, steps) to log π_b(a|s), [N]
 
-_BROAD_SHARE = 0.005  # of a Gaussian over all the logged actions, so that a thin fitted tail cannot blow up a weight
-
 
 @dataclass(frozen=True)
 class Behavior:
     """What is known of the logging policy."""
 
-    densities: Sequence[Density]  # one for each fold; none if the logged propensities are all that is needed
+    densities: Sequence[Density]  # one for each fold
     logged: bool  # whether the logged propensities give π_b at the logged actions
     noise: Tensor  # [A], its standard deviation around each state
     on_pool: Tensor  # [K, N], each fold's log π_b(a|s) on the pool's rows
+    moments: Callable[[Tensor, Tensor], Tensor]  # (observations, steps) to the action's mean and deviation, [N, 2, A]
+    remarks: Sequence[str]  # why logged propensities were not used
 
     def log_density(self, k: int, rows: Transitions) -> Tensor:
         return log_density(None if self.logged else self.densities[k], rows)
@@ -49,51 +51,72 @@ def log_density(density: Density | None, rows: Transitions) -> Tensor:
 
 
 class BehaviorModel(nn.Module):
-    """For each fold, a mixture of Gaussians over actions, censored or mirrored at the bounds like the kernel."""
+    """For each fold, a mixture of Gaussians around a regression of the action, censored or mirrored like the kernel.
 
-    center: Tensor
-    scale: Tensor
+    A small share goes to one broad Gaussian, so that a thin fitted tail cannot blow up a weight.
+    """
+
+    spread: Tensor
     floor: Tensor
+    broad: Tensor
 
     def __init__(self, pool: Pool, width: int) -> None:
         super().__init__()
         self.pool, rows, members = pool, pool.rows, pool.members()
-        inputs, size = pool.inputs(rows.observations, None, rows.steps), rows.actions.shape[1]
-        sizes = [width, width, budgets.MIXTURE_COMPONENTS * (1 + 2 * size)]
-        self.network = EnsembleMLP([inputs[m] for m in members], sizes, pool.generator("behavior"), nn.functional.silu)
-        self.register_buffer("center", torch.stack([rows.actions[m].mean(0) for m in members])[:, None, None])
-        self.register_buffer("scale", torch.stack([spread(rows.actions[m]) for m in members])[:, None, None])
-        gaps = torch.stack([resolution(rows.actions[m]) for m in members])[:, None, None]
-        self.register_buffer("floor", torch.maximum(0.7 * gaps, 0.005 * self.scale))
+        inputs, known = pool.inputs(rows.observations, None, rows.steps), torch.ones_like(rows.actions).bool()
+        extra = budgets.MIXTURE_COMPONENTS * (1 + 2 * rows.actions.shape[1])
+        self.regression = Regression(inputs, rows.actions, known, pool.split("behavior"), [width, width], extra)
+        gaps = torch.stack([resolution(rows.actions[m]) for m in members])[:, None]
+        self.register_buffer("spread", torch.stack([spread(rows.actions[m]) for m in members])[:, None])
+        self.register_buffer("floor", torch.maximum(0.7 * gaps, 0.005 * self.spread))
+        self.register_buffer("broad", self.floor.new_full((pool.folds, 1), budgets.BROAD_SHARES[0]))
+
+    def _mixture(self, mean: Tensor, extra: Tensor, members: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The components' log shares [..., C], and their means and standard deviations [..., C, A]."""
+        extra, unit = extra.unflatten(-1, (budgets.MIXTURE_COMPONENTS, -1)), self.regression.unit[members].unsqueeze(-2)
+        shift, log_scale = extra[..., 1:].chunk(2, -1)
+        apart = torch.linspace(-0.75, 0.75, extra.shape[-2]).to(mean)[:, None]  # equal components would stay equal
+        apart = apart / mean.shape[-1] ** 0.5
+        scale = unit * (1 - apart.square().mean()).sqrt() * log_scale.clamp(max=2).exp()
+        scale = torch.hypot(scale, self.floor[members].unsqueeze(-2))
+        return extra[..., 0].log_softmax(-1), mean.unsqueeze(-2) + unit * (shift + apart), scale
+
+    def _log_density(self, actions: Tensor, mean: Tensor, extra: Tensor, members: Any) -> Tensor:
+        log_shares, means, scales = self._mixture(mean, extra, members)
+        log_prob = partial(self.pool.support.log_prob, SHAPES["gaussian"])
+        fitted = (log_prob(actions.unsqueeze(-2), means, scales) + log_shares).logsumexp(-1)
+        broad, share = log_prob(actions, self.regression.center[members], self.spread[members]), self.broad[members]
+        return torch.logaddexp(fitted + (1 - share).log(), broad + share.log())
 
     def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, members: Any = ALL) -> Tensor:
-        outputs = self.network(self.pool.inputs(observations, None, steps), members).unflatten(
-            -1, (budgets.MIXTURE_COMPONENTS, -1)
-        )
-        mean, log_scale = outputs[..., 1:].chunk(2, -1)
-        apart = torch.linspace(-0.75, 0.75, budgets.MIXTURE_COMPONENTS).to(mean)[
-            :, None
-        ]  # equal components would stay equal
-        mean = self.center[members] + self.scale[members] * (mean + apart)
-        scale = self.floor[members] + 0.75 * self.scale[members] * log_scale.clamp(max=2).exp()
-        log_prob = partial(self.pool.support.log_prob, SHAPES["gaussian"], actions.unsqueeze(-2))
-        fitted = (log_prob(mean, scale) + outputs[..., 0].log_softmax(-1)).logsumexp(-1)
-        broad = log_prob(self.center[members], self.scale[members])[..., 0]
-        return torch.logaddexp(fitted + math.log(1 - _BROAD_SHARE), broad + math.log(_BROAD_SHARE))
+        trend, addition, extra = self.regression.parts(self.pool.inputs(observations, None, steps), members)
+        return self._log_density(actions, trend + self.regression.unit[members] * addition, extra, members)
 
-    def fit(self, steps: int, batch_size: int, rate: float) -> None:
-        pool, rows = self.pool, self.pool.rows
-        supervise(
-            self.network,
-            lambda batch: -self(rows.observations[batch], rows.actions[batch], rows.steps[batch]).mean(1),
-            pool.members(),
-            steps=steps,
-            batch_size=batch_size,
-            rate=rate,
-            generator=pool.generator("behavior fit"),
-            workers=pool.workers,
+    def moments(self, observations: Tensor, steps: Tensor, k: int) -> Tensor:
+        """Fold k's mean and standard deviation of the action, [N, 2, A]."""
+        center, extra = self.regression(self.pool.inputs(observations, None, steps), k)
+        log_shares, means, scales = self._mixture(center, extra, k)
+        shares = log_shares.exp()[..., None]
+        mean = (shares * means).sum(-2, keepdim=True)
+        variance = (shares * ((means - mean) ** 2 + scales**2)).sum(-2, keepdim=True) - self.floor[k] ** 2
+        return torch.cat([mean, variance.maximum((0.005 * self.spread[k]) ** 2).sqrt()], -2)
+
+    def fit(self, plan: Plan) -> None:
+        regression, rows = self.regression, self.pool.rows
+
+        def loss(batch: Tensor, errors: Tensor, extra: Tensor) -> Tensor:
+            actions = take(rows.actions, batch)
+            return -self._log_density(actions, actions - regression.unit * errors, extra, ALL).mean(1)
+
+        regression.fit(loss, plan, self.pool.workers, shrink=False)  # the components lean on the whole mean
+        aside, likelihoods = (
+            [take(x, regression.split.aside) for x in (rows.observations, rows.actions, rows.steps)],
+            [],
         )
-        self.network.check("behaviour")
+        for share in budgets.BROAD_SHARES:
+            self.broad.fill_(share)
+            likelihoods.append(self(*aside).mean(1, keepdim=True))
+        self.broad.copy_(self.broad.new_tensor(budgets.BROAD_SHARES)[torch.stack(likelihoods).argmax(0)])
 
 
 def known_density(behavior: Callable[..., Distribution], support: Support) -> Density:

@@ -9,7 +9,8 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ..kernels import Kernel
-from ..model.lookahead import Lookahead
+from ..model.foresight import Foresight
+from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
 from .density import Behavior
@@ -61,7 +62,8 @@ class FittedQ:
 
     folds: list[Any]
     drift: Tensor | None = None  # [K], how far a network's values were still moving
-    lookahead: Callable[[Target], Lookahead | None] = lambda target: None
+    trunk: Callable[[Tensor], Tensor] | None = None  # hidden units on `Pool.inputs`, for the weights to balance
+    foresee: Callable[[Pool, Target, int], Foresight | None] = lambda *_: None  # if a model stands behind q
 
 
 class QLearner(Protocol):
@@ -90,4 +92,4 @@ class Nuisances:
     w: list[Any]  # Ratio or Basis, or None if the estimator has no marginal weights
     behavior: Behavior
     kernels: Sequence[Kernel]
-    lookahead: Lookahead | None = None
+    foresight: Foresight | None = None  # only for a value

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..errors import InputError
 from ..kernels import Kernel
 from ..policies.wrapping import Policy
@@ -26,29 +27,31 @@ class Learner:
     """Holds the networks between fits, so that policies share what no policy changes, and refits start warm."""
 
     def __init__(self, problem: Problem) -> None:
-        self.first = problem  # its pool gives the networks their scales, the one-step model and the density
+        self.problem = problem  # its pool gives the networks their scales, the one-step model and the density
         chosen = _chosen(problem.options.nuisances)
         self.settings = chosen if isinstance(chosen, Neural) else Neural()
         self.q: QLearner = QByFold(chosen.fit_q) if hasattr(chosen, "fit_q") else NeuralQ(self.networks)
         self.w: RatioLearner = RatioByFold(chosen.fit_w) if hasattr(chosen, "fit_w") else NeuralRatio(self.networks)
-        # A logged density cannot give the probability of a clipped action.
-        has_propensities = problem.data.log_probs is not None and not problem.support.atoms.any()
-        self._logged = problem.options.behavior is None and has_propensities
         self._behavior: tuple[Pool, Behavior] | None = None
 
     @cached_property
     def networks(self) -> Networks:
-        return Networks(self.first.pool, self.settings, self.first.fine)
+        return Networks(self.problem.pool, self.settings, self.problem.fine)
 
     @property
     def has_networks(self) -> bool:
         return "networks" in vars(self)
 
+    @property
+    def repeats(self) -> int:
+        """How often to deal the folds. Only networks for q leave much to luck."""
+        return self.networks.budget.repeats if isinstance(self.q, NeuralQ) and self.problem.pool.folds > 1 else 1
+
     def fit(self, problem: Problem, policy: Policy, kernels: Sequence[Kernel], warm: bool = False) -> list[Nuisances]:
         """Nuisances for all the `kernels`, in as few fits as will serve them. Unless `warm`, each starts afresh."""
         if problem.estimator.smoothing > 0 or self.w.follows_bandwidth:
             return [self._fit(problem, policy, kernel, [kernel], warm) for kernel in kernels]
-        pilot = kernels[min(2, len(kernels) - 1)] if isinstance(problem.options.bandwidth, str) else kernels[0]
+        pilot = kernels[min(1, len(kernels) - 1)] if isinstance(problem.options.bandwidth, str) else kernels[0]
         return [self._fit(problem, policy, pilot, kernels, warm)]
 
     def _fit(self, problem: Problem, policy: Policy, pilot: Kernel, served: Sequence[Kernel], warm: bool) -> Nuisances:
@@ -66,29 +69,56 @@ class Learner:
         """π_b on the problem's pool."""
         if self._behavior is None or self._behavior[0] is not problem.pool:
             on_pool = torch.stack([log_density(self._at_logged(k), problem.rows) for k in range(problem.pool.folds)])
-            self._behavior = problem.pool, Behavior(self._densities, self._logged, self.noise, on_pool)
+            moments = partial(self.networks.fitted_behavior().moments, k=0)
+            behavior = Behavior(self._densities, self._logged, self.noise, on_pool, moments, self._objections)
+            self._behavior = problem.pool, behavior
         return self._behavior[1]
 
     @cached_property
     def noise(self) -> Tensor:
         """The logging policy's standard deviation around each state, [A]."""
-        pool = self.first.pool
+        pool = self.problem.pool
         held_out = [pool.rows[(pool.fold == k) & pool.rows.usable] for k in range(pool.folds)]
         log_probs = torch.cat([log_density(self._at_logged(k), rows) for k, rows in enumerate(held_out)])
         observations = torch.cat([rows.observations for rows in held_out])
         actions = torch.cat([rows.actions for rows in held_out])
         return noise_scale(observations, actions, log_probs, pool.support)
 
+    @property
+    def _logged(self) -> bool:
+        return (
+            self.problem.options.behavior is None and self.problem.data.log_probs is not None and not self._objections
+        )
+
+    @cached_property
+    def _objections(self) -> list[str]:
+        """Why the logged propensities will not do, if they would otherwise be used."""
+        problem = self.problem
+        if problem.options.behavior is not None or problem.data.log_probs is None:
+            return []
+        if problem.support.atoms.any():
+            return [
+                "Some logged actions were clipped onto a bound, where log_probs cannot give their probability, "
+                "so the behaviour density was fitted."
+            ]
+        # No density can explain held-out actions better than the true one does.
+        rows = problem.rows[(problem.pool.fold == 0) & problem.rows.usable]
+        gain = (log_density(self._densities[0], rows) - rows.log_probs).mean() / rows.actions.shape[1]
+        if gain > thresholds.PROPENSITY_MISFIT:
+            return [
+                "The logged log_probs explain the actions far worse than a fitted density does, so they cannot be "
+                "the logging policy's. The fitted density was used instead."
+            ]
+        return []
+
     def _at_logged(self, k: int) -> Density | None:
         return None if self._logged else self._densities[k]
 
     @cached_property
     def _densities(self) -> list[Density]:
-        problem, folds = self.first, range(self.first.pool.folds)
+        problem, folds = self.problem, range(self.problem.pool.folds)
         if callable(problem.options.behavior):
             return [known_density(problem.options.behavior, problem.support) for _ in folds]
-        if self._logged and problem.estimator.density_at == "logged":
-            return []
         return [partial(self.networks.fitted_behavior(), members=k) for k in folds]
 
 

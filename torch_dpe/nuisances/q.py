@@ -1,7 +1,8 @@
-"""The fitted-Q network: a trunk φ(s, a) with a q head. Its d^q head is a BellmanHead on the same trunk."""
+"""The fitted-Q network: a trunk φ(s, a) with a q head. Its d^q head is solved on the same trunk."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import budgets
-from ..model.rollouts import Rollouts
 from ..networks.ensemble import ALL, EnsembleMLP
-from ..networks.sampling import draw, take
-from ..networks.supervised import schedule
-from ..networks.tensors import fast_dtype, spread
+from ..networks.supervised import Plan, schedule
+from ..networks.tensors import spread
 from ..problem.pool import Pool
-from ..problem.target import Target
+from .backups import Backups
+
+Source = Callable[[int], Backups]  # so many fresh backups for each fold
 
 
 class QNetwork(nn.Module):
@@ -26,13 +27,12 @@ class QNetwork(nn.Module):
     scale: Tensor
     rewards: Tensor
 
-    def __init__(self, pool: Pool, width: int, sharp: bool) -> None:
+    def __init__(self, pool: Pool, width: int) -> None:
         super().__init__()
         self.pool, rows, members = pool, pool.rows, pool.members()
         inputs = pool.inputs(rows.observations, rows.actions, rows.steps)
-        self.network = EnsembleMLP(
-            [inputs[m] for m in members], [width, width, 1], pool.generator("q"), nn.functional.silu, soap=sharp
-        )
+        sizes, generator = [width, width, 1], pool.generator("q")
+        self.network = EnsembleMLP([inputs[m] for m in members], sizes, generator, nn.functional.silu, soap=True)
         returns = rows.returns_to_go().to(inputs)
         self.register_buffer("center", torch.stack([returns[m].mean(0, True) for m in members]))
         self.register_buffer("scale", torch.stack([spread(returns[m, None]) for m in members]))
@@ -46,62 +46,56 @@ class QNetwork(nn.Module):
         remaining = self.pool.estimand.remaining(steps).to(values)
         return values.clamp(self.rewards[:, :1] * remaining, self.rewards[:, 1:] * remaining)
 
-    def fit(
-        self,
-        pool: Pool,
-        target: Target,
-        actions: Tensor,
-        path: Rollouts | None,
-        *,
-        steps: int,
-        batch_size: int,
-        rate: float,
-        generator: torch.Generator,
-    ) -> Tensor:
-        """Fitted-Q iteration on the logs, where the policy takes `actions`, and on the roll-outs in `path`.
+    def targets(self, backups: Backups, dtype: torch.dtype | None = None) -> Tensor:
+        onward = self.attainable(self(backups.successors, ALL, dtype), backups.steps)
+        return backups.rewards + backups.discounts * onward
+
+    def iterate(self, sources: Sequence[Source], plan: Plan) -> Tensor:
+        """Fitted-Q iteration, with an equal part of each batch from each source.
 
         Returns how far the mean value moved over the last quarter of the steps, [K].
         """
-        rows, members, workers = pool.rows, pool.members(), pool.workers
-        inputs, dtype = pool.inputs(rows.observations, rows.actions, rows.steps), fast_dtype(rows.observations)
-        discounts = rows.discounts.to(inputs)
-        folds = torch.arange(pool.folds, device=inputs.device)[:, None]
-        if path is not None:
-            imagined, (returns, carried) = pool.inputs(path.observations, path.actions, path.steps), path.jumps()
-
-        def logged(count: int) -> tuple[Tensor, ...]:
-            now = draw(members, count, generator)
-            states, action, when = (take(x, (now + 1) % len(rows)) for x in (rows.observations, actions, rows.steps))
-            successors = pool.inputs(states, target.kernel.sample(action, target.smoothing, generator), when)
-            return *(take(x, now) for x in (inputs, rows.rewards, discounts)), successors, when
-
-        def rolled(path: Rollouts, count: int) -> tuple[Tensor, ...]:
-            # Only the first half of a path, so that every target looks well ahead.
-            t = torch.randint((len(returns) + 1) // 2, (pool.folds, count), generator=generator)
-            i = torch.randint(returns.shape[-1], (pool.folds, count), generator=generator)
-            now, then = (t, folds, i), (-1, folds, i)
-            return imagined[now], returns[now], carried[now], imagined[then], path.steps[then]
+        workers, dtype, turns = self.pool.workers, self.network.precision, budgets.STEPS_PER_TARGET
+        each = max(plan.batch_size // len(sources), workers.size)
+        mine = workers.share(torch.arange(turns * each * len(sources)).view(-1, turns).T).T.flatten()
 
         def loss(x: Tensor, y: Tensor) -> Tensor:
             return (((self(x, ALL, dtype) - y) / self.scale) ** 2).mean(1)
 
-        probe = logged(1024)[3]
+        probe = sources[0](1024).successors
         earlier = self(probe).mean(1)
-        count = budgets.STEPS_PER_TARGET * batch_size
-        mine = workers.share(torch.arange(count).view(batch_size, -1).T).T.flatten()  # the batches stay interleaved
-        for step in range(steps):
-            if (turn := step % budgets.STEPS_PER_TARGET) == 0:
-                parts = [logged(count)] if path is None else [logged(count // 2), rolled(path, count - count // 2)]
-                x, reward, discount, successor, when = (torch.cat(c, 1) for c in zip(*parts, strict=True))
-                if workers.size > 1:
-                    x, reward, discount, successor, when = (c[:, mine] for c in (x, reward, discount, successor, when))
-                y = reward + discount * self.attainable(self(successor, ALL, dtype), when) if discount.any() else reward
-            batch = slice(turn, None, budgets.STEPS_PER_TARGET)
-            self.network.descend(partial(loss, x[:, batch], y[:, batch]), rate * schedule(step, steps), workers)
-            if step == 3 * steps // 4:
+        for step in range(plan.steps):
+            if step % turns == 0:
+                backups = Backups.join([source(turns * each) for source in sources], mine)
+                targets = self.targets(backups, dtype)
+            batch = slice(step % turns, None, turns)
+            rate = plan.rate * schedule(step, plan.steps)
+            self.network.descend(partial(loss, backups.inputs[:, batch], targets[:, batch]), rate, workers)
+            if step == 3 * plan.steps // 4:
                 earlier = self(probe).mean(1)
-        self.network.check("Q")
+        self.network.check()
         return self(probe).mean(1) - earlier
+
+    def blend(self, earlier: list[Tensor], aside: Backups) -> Tensor:
+        """Move each fold's weights back toward `earlier` ones, as far as best predicts the backups set `aside`.
+
+        The targets are those of the middle, so that neither end is judged by its own values. Returns the share [K]
+        that the present weights keep.
+        """
+        later = [p.clone() for p in self.network.parameters()]
+
+        def move(shares: Tensor) -> None:
+            for parameter, start, end in zip(self.network.parameters(), earlier, later, strict=True):
+                parameter.copy_(start.lerp(end, shares.reshape(-1, 1, 1)))
+
+        shares, errors = torch.linspace(0, 1, budgets.BLENDS).to(self.center), []
+        move(shares.mean())
+        targets = self.targets(aside)
+        for share in shares:
+            move(share)
+            errors.append((self(aside.inputs) - targets).square().mean(1))
+        move(best := shares[torch.stack(errors).argmin(0)])
+        return best
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import budgets
 from ..networks.ensemble import ALL, EnsembleMLP
 from ..networks.sampling import draw
-from ..networks.supervised import schedule
+from ..networks.supervised import Plan, schedule
 from ..networks.tensors import chunked
 from ..problem.pool import Pool
 from ..workers import Workers
@@ -56,19 +56,9 @@ class RatioNetwork(nn.Module):
     def basis(self, k: int) -> Basis:
         return Basis(lambda observations, steps: self(observations, k), partition=True)
 
-    def fit(
-        self,
-        pool: Pool,
-        ratios: list[Tensor],
-        starts: Tensor,
-        reach: float,
-        *,
-        steps: int,
-        batch_size: int,
-        rate: float,
-        generator: torch.Generator,
-    ) -> None:
+    def fit(self, pool: Pool, ratios: list[Tensor], starts: Tensor, reach: float, plan: Plan) -> None:
         """Alternate solving the w head and training the trunk under it. `ratios` holds each fold's ρ [N]."""
+        generator = pool.generator("ratio fit", int(self.network.updates))
         members = [first_episodes(pool, k) for k in range(pool.folds)]
         count = count_blocks(pool.estimand.horizon, min(map(len, members)), self.centers.shape[1])
         block = block_of(pool.rows.steps, pool.estimand.horizon, count)
@@ -86,12 +76,12 @@ class RatioNetwork(nn.Module):
             w = (self(pool.rows.observations[batch]) * heads[folds, block[batch]]).sum(-1)
             return flow_loss(w, arrivals[folds, batch], pool.rows.usable[batch]).mean(1)
 
-        for step in range(steps):
+        for step in range(plan.steps):
             if step % budgets.STEPS_PER_SOLVE == 0:
                 solved = [torch.stack(x).to(self.centers) for x in zip(*map(solve, range(pool.folds)), strict=True)]
-            batch = pool.workers.share(draw(members, batch_size, generator))
-            self.network.descend(partial(loss, batch, *solved), rate * schedule(step, steps), pool.workers)
-        self.network.check("ratio")
+            batch = pool.workers.share(draw(members, plan.batch_size, generator))
+            self.network.descend(partial(loss, batch, *solved), plan.rate * schedule(step, plan.steps), pool.workers)
+        self.network.check()
 
 
 def first_episodes(pool: Pool, k: int) -> Tensor:

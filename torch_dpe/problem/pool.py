@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.transitions import Estimand, Transitions
 from ..kernels import Support
-from ..networks.sampling import seeded
+from ..networks.sampling import Split, seeded
 from ..workers import Workers
 
 
@@ -18,12 +18,23 @@ class Pool:
     """The rows that nuisances are fitted on, and the fold that holds each one out."""
 
     rows: Transitions
-    fold: Tensor  # [N]
+    fold: Tensor  # [N]; −1 on rows that every fold trains on and none scores
     folds: int
     estimand: Estimand
     support: Support
     workers: Workers
     seed: int
+    starts_anywhere: bool = False  # whether the value is the mean over all the logged states as starts
+
+    @property
+    def starts(self) -> Tensor:
+        """Which rows the policy starts from."""
+        return self.rows.usable if self.starts_anywhere else self.rows.first
+
+    @property
+    def scored(self) -> Tensor:
+        """Which rows are scored."""
+        return self.rows.usable & (self.fold >= 0)
 
     def trains(self, k: int) -> Tensor:
         """Which rows fold k's nuisances may see. With one fold nothing is held out."""
@@ -33,6 +44,9 @@ class Pool:
         """For each fold, the numbers of its usable training rows."""
         allowed = self.rows.usable if allowed is None else allowed
         return [(self.trains(k) & allowed).nonzero()[:, 0] for k in range(self.folds)]
+
+    def split(self, purpose: str) -> Split:
+        return Split.of(self.members(), (self.seed, purpose))
 
     def generator(self, *purpose: object) -> torch.Generator:
         return seeded(self.seed, *purpose)

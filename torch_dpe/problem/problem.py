@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from ..networks.sampling import seeded
 from ..policies.wrapping import Policy
 from ..scores import Estimator
 from ..workers import Workers
+from .blocks import in_blocks
 from .options import Options
 from .pool import Pool
 from .support import find_support
@@ -39,21 +41,26 @@ class Problem:
     beyond: tuple[Tensor, ...]  # the episodes that are scored besides the pool's, in parts
     reach: float = 1.0
     fine: bool = False  # whether one fit of the nuisances is to be differentiated
+    rough: bool = False  # whether they are refitted often and briefly instead, as in training
 
     @staticmethod
-    def of(data: Dataset, options: Options, like: Any = None, *, gradient: bool = False) -> Problem:
-        """`like` is a policy, whose device is the default."""
+    def of(
+        data: Dataset, options: Options, like: Any = None, *, gradient: bool = False, scored: Tensor | None = None
+    ) -> Problem:
+        """`like` is a policy, whose device is the default. Episodes that are not `scored` [E] only help the fits."""
+        data = in_blocks(data, options.gamma, options.horizon)
         check_data(data, options.folds)
         workers = Workers.of(options.distributed)
         estimand = Estimand.of(data, options.gamma, options.horizon)
         name, estimator = options.resolve(gradient=gradient)
         device = _device(options.device, like)
-        order = torch.randperm(data.num_episodes, generator=seeded(options.seed, "folds"))
-        fold = torch.empty_like(order).index_copy(0, order, torch.arange(len(order)) % options.folds)
+        order, fold = _deal(data, options, scored)
         first, *beyond = _parts(data, order, estimand, options)
         rows = Transitions.of(data, first, estimand, device)
         support = find_support(rows.actions[rows.usable], data.action_bounds)
-        pool = Pool(rows, fold.to(device)[rows.episodes], options.folds, estimand, support, workers, options.seed)
+        anywhere = data.continuing and estimand.horizon is None and estimator.weights != "cumulative"
+        held_by = fold.to(device)[rows.episodes]
+        pool = Pool(rows, held_by, options.folds, estimand, support, workers, options.seed, anywhere)
         if min(map(len, pool.members())) == 0:
             raise InputError(
                 "Too few transitions have a known successor to fit anything. "
@@ -81,10 +88,40 @@ class Problem:
     def rows(self) -> Transitions:
         return self.pool.rows
 
-    @property
+    def dealt_again(self, repeat: int) -> Problem:
+        """The same problem with other folds, and other seeds for its fits."""
+        options = replace(self.options, seed=seeded(self.options.seed, "repeat", repeat).initial_seed())
+        return Problem.of(self.data, replace(options, device=self.device), scored=self.fold >= 0)
+
+    @cached_property
     def episodes(self) -> Tensor:
         """The numbers of all the episodes that are scored."""
-        return torch.cat([self.rows.episodes[self.rows.first].cpu(), *self.beyond]).sort().values
+        episodes = torch.cat([self.rows.episodes.unique().cpu(), *self.beyond]).sort().values
+        return episodes[self.fold[episodes] >= 0]
+
+    @cached_property
+    def unit(self) -> Tensor:
+        """Each episode's independent unit, [E]: its group, or else itself."""
+        return units_of(self.data)
+
+    @cached_property
+    def units(self) -> int:
+        """How many units are scored."""
+        return len(self.unit[self.episodes].unique())
+
+    @property
+    def unit_folds(self) -> Tensor:
+        unit = self.unit[self.episodes].unique(return_inverse=True)[1]
+        return unit.new_zeros(self.units).scatter(0, unit, self.fold[self.episodes]).to(self.device)
+
+    def by_unit(self, scores: Tensor) -> Tensor:
+        """From all the episodes' scores [E, D], one for each scored unit, with the same mean and the right spread."""
+        scores = scores[self.episodes]
+        if self.data.groups is None:
+            return scores
+        unit, mean = self.unit[self.episodes].unique(return_inverse=True)[1].to(scores.device), scores.mean(0)
+        sums = scores.new_zeros(self.units, scores.shape[1]).index_add(0, unit, scores - mean)
+        return mean + sums * self.units / len(scores)
 
     def rows_of(self, episodes: Tensor) -> Transitions:
         return Transitions.of(self.data, episodes, self.estimand, self.device)
@@ -104,16 +141,9 @@ class Problem:
         """Which of these episodes fall to this worker."""
         return episodes % self.workers.size == self.workers.rank
 
-    def beyond_pool(self, k: int) -> Iterator[Transitions]:
-        """This worker's share of the episodes that fold k holds out and the pool lacks."""
-        for part in self.beyond:
-            episodes = part[(self.fold[part] == k) & self.mine(part)]
-            if len(episodes):
-                yield self.rows_of(episodes)
-
     def starts(self, rows: Transitions) -> Tensor:
-        """Each row's mass of starts, one an episode: on its first row, or with a short reach spread over all."""
-        if self.reach == 1:
+        """Each row's mass of starts, one an episode: on its first row, or spread over all the rows."""
+        if self.reach == 1 and not self.pool.starts_anywhere:
             return rows.first.double()
         return rows.usable.double() * (self.rows.first.sum().double() / self.rows.usable.sum())
 
@@ -138,11 +168,36 @@ class Problem:
 def check_data(data: Dataset, folds: int) -> None:
     if not isinstance(data, Dataset):
         raise InputError(f"data is a {type(data).__name__}, not a Dataset. Read it with torch_dpe.load first.")
+    if data.groups is not None and (groups := int(data.groups.max()) + 1) < max(folds, 2):
+        raise InputError(
+            f"The data have {groups} groups, too few for folds={folds}. Give finer groups, or fewer folds."
+        )
     if data.num_episodes < max(folds, 2):
         raise InputError(
             f"The data have {data.num_episodes} episodes, too few for folds={folds}. Log more episodes "
-            "or lower folds (2 at least). If episodes run together, mark their ends in terminals or timeouts."
+            "or lower folds (2 at least). If episodes run together, mark their ends in terminals or timeouts. "
+            "Load one unbroken log with continuing=True."
         )
+
+
+def units_of(data: Dataset) -> Tensor:
+    return torch.arange(data.num_episodes) if data.groups is None else data.groups
+
+
+def _deal(data: Dataset, options: Options, scored: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The episodes in random order, and each one's fold. A group stays in one fold."""
+    unit = units_of(data)
+    shuffled = torch.randperm(int(unit.max()) + 1, generator=seeded(options.seed, "folds"))
+    dealt = shuffled if scored is None else shuffled[torch.isin(shuffled, unit[scored])]
+    fold = torch.full_like(shuffled, -1).index_copy(0, dealt, torch.arange(len(dealt)) % options.folds)[unit]
+    if data.groups is None and len(dealt) == len(shuffled):
+        return shuffled, fold
+    # Every stretch of the order should hold each fold in proportion, since it may become a part.
+    order = torch.randperm(len(unit), generator=seeded(options.seed, "order"))
+    place = torch.zeros(len(order), dtype=torch.float64)
+    for members in (fold[order] == k for k in fold.unique()):
+        place[members] = torch.arange(int(members.sum()), dtype=torch.float64) / members.sum()
+    return order[place.argsort(stable=True)], fold
 
 
 def _lengths(data: Dataset, estimand: Estimand) -> Tensor:
@@ -150,11 +205,11 @@ def _lengths(data: Dataset, estimand: Estimand) -> Tensor:
 
 
 def _parts(data: Dataset, order: Tensor, estimand: Estimand, options: Options) -> tuple[Tensor, ...]:
-    """Episodes in parts of about `max_rows` rows, the first with every fold in it."""
+    """Episodes in parts of about `max_rows` rows, each with every fold in it."""
     lengths = _lengths(data, estimand)[order]
-    part = (lengths.cumsum(0) - lengths) // options.max_rows
-    part[: 2 * options.folds] = 0
-    return order.split(part.unique_consecutive(return_counts=True)[1].tolist())
+    return order.tensor_split(
+        max(1, min(math.ceil(lengths.sum() / options.max_rows), len(order) // (2 * options.folds)))
+    )
 
 
 def _device(name: torch.device | str | None, like: Any) -> torch.device:

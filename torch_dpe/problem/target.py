@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..data.transitions import Estimand
@@ -24,6 +25,11 @@ class Target:
     def actions(self, observations: Tensor, steps: Tensor) -> Tensor:
         """τ(s) within the action bounds, [N, A]."""
         return self.kernel.support.clip(self.policy.act(observations, steps))
+
+    def sample(self, observations: Tensor, steps: Tensor, generator: torch.Generator) -> Tensor:
+        """The smoothed policy's actions in each fold's states [K, n, S]."""
+        actions = self.actions(observations.flatten(0, 1), steps.flatten()).unflatten(0, steps.shape)
+        return self.kernel.sample(actions, self.smoothing, generator)
 
     def average(
         self,

@@ -22,6 +22,7 @@ _Line = tuple[list[str], Estimate, str]  # a policy's name or a pair's, an estim
 # A diagnostic's title, format and meaning.
 _DIAGNOSTICS = {
     "action_overlap": ("Action overlap", ".2f", "About 1 if the logs act as this policy does, and 0 if they never do."),
+    "unsupported_actions": ("Unsupported actions", ".0%", "The policy's share of time with no logged action near."),
     "exploration": ("Exploration", ".0%", "The logged actions' spread in one state, as a share of their whole spread."),
     "effective_transitions": ("Effective transitions", ",.0f", "How many equally weighted ones the weights amount to."),
     "state_overlap": ("State overlap", ".0%", "The share of the logged states over which the policy's visits spread."),
@@ -29,6 +30,10 @@ _DIAGNOSTICS = {
     "drift": ("Drift", ".0%", "How far fitted values still moved at the end, against the returns' spread."),
     "fold_disagreement": ("Disagreement", ".2g", "Between fits on different episodes. It widens the interval."),
     "smoothing_bias": ("Smoothing bias", ".2g", "The bandwidth's apparent error. It widens the interval."),
+    "error_from_ridge": ("Ridge error", ".2g", "What the calibration's ridge holds back. It widens the interval."),
+    "error_from_model": ("Model error", ".2g", "Between the roll-outs and the weights. It widens the interval."),
+    "error_from_rollouts": ("Roll-out error", ".2g", "The noise of the model's roll-outs. It widens the interval."),
+    "error_from_repeats": ("Repeat error", ".2g", "Between deals of the folds. It widens the interval."),
 }
 
 
@@ -62,7 +67,7 @@ def render(
         values=_rows(values),
         differences=_rows(differences, zero=True),
         rivals=rivals,
-        estimand=_in_words(Estimand.of(data, options.get("gamma"), options.get("horizon"))),
+        estimand=Estimand.of(data, options.get("gamma"), options.get("horizon")).in_words(),
         data=summarize(data),
         source=source,
         options=options,
@@ -114,11 +119,3 @@ def _rounded(number: float, error: float) -> str:
     decimals = 1 - math.floor(math.log10(error)) if 1e-9 < error < 1e9 else None
     text = f"{number:.5g}" if decimals is None else f"{number:z,.{max(decimals, 0)}f}"
     return text.replace("-", "\N{MINUS SIGN}")
-
-
-def _in_words(estimand: Estimand) -> str:
-    if estimand.horizon == 1:
-        return "the expected reward of one decision"
-    span = "with no time limit" if estimand.horizon is None else f"over {estimand.horizon:,} steps"
-    discount = "" if estimand.gamma == 1 else f", discounted by {estimand.gamma:g} a step"
-    return f"the expected sum of rewards {span}{discount}"

@@ -51,7 +51,7 @@ class Actor(nn.Module):
         return actor
 
     def forward(self, observations: Tensor) -> Tensor:
-        x = (observations - self.center) / self.scale
+        x = ((observations - self.center) / self.scale).to(self.center.dtype)
         for i, layer in enumerate(self.layers):
             x = layer(x.relu() if i else x)
         return torch.lerp(self.low, self.high, torch.sigmoid(2 * x))

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import nn
 
+from .. import budgets
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
+from ..estimation.logging_value import logging_value
 from ..estimation.mpgk import MPGK
 from ..policies import derivatives
 from .actor import Actor, clone
 from .config import Config
 from .guard import Guard, Pace
-
-_PACE_BATCHES = 8
+from .path import Path
 
 
 class Ascent:
@@ -51,13 +53,19 @@ class Ascent:
         parameters = [p for p in self.policy.parameters() if p.requires_grad]
         self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(parameters)
         self.pace = Pace(derivatives.flat_parameters(self.wrapped))
+        self.path = Path(config.rounds)
         self.parts: dict[str, Any] = {
             "policy": self.policy,
             "clone": self.clone,
             "objective": self.objective,
             "optimizer": self.optimizer,
             "pace": self.pace,
+            "path": self.path,
         }
+
+    @cached_property
+    def logging_value(self) -> float:
+        return float(logging_value(self.objective.problem, self.objective.learner.settings).mean)
 
     def begin(self) -> None:
         if self.starts_from_clone or self.config.pull > 0:
@@ -65,6 +73,7 @@ class Ascent:
         if self.starts_from_clone:
             self.policy.load_state_dict(self.clone.state_dict())
             self.pace.before = derivatives.flat_parameters(self.wrapped).detach()
+        self.path.record(0, self.policy)
 
     @torch.enable_grad()
     def ascend(self, turn: int) -> None:
@@ -89,9 +98,10 @@ class Ascent:
                 if not (loss.isfinite() and parameter.isfinite().all()):
                     raise DivergenceError("The policy's parameters are no longer finite. Lower learning_rate.")
         self.optimizer.zero_grad()
+        self.path.record(turn + 1, self.policy)
 
     def _pace(self) -> float:
-        batches = _PACE_BATCHES if self.config.batch_size else 1
+        batches = budgets.PACE_BATCHES if self.config.batch_size else 1
         gain = -torch.stack([self.objective(self.policy) for _ in range(batches)]).sum()
         ascent = derivatives.flat_gradient(self.wrapped, gain, torch.ones_like(gain))
         return self.pace(derivatives.flat_parameters(self.wrapped), ascent)
@@ -100,6 +110,11 @@ class Ascent:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
         return {name: part.state_dict() for name, part in self.parts.items()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any], done: int) -> None:
+        """`done` is the number of rounds that the state has behind it."""
+        start = copy.deepcopy(self.policy)
         for name, part in self.parts.items():
-            part.load_state_dict(state[name])
+            part.load_state_dict(state.get(name, {}))
+        if "path" not in state:  # a version 1 checkpoint shows only the two ends of the way so far
+            self.path.record(0, self.clone if self.starts_from_clone else start)
+            self.path.record(done, self.policy, always=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,16 @@ from .config import Config
 _LAYOUT = {"Value": {"estimate with its 95% interval": ["Margin", ["value/estimate", "value/low", "value/high"]]}}
 _EVENTS = "events.out.tfevents."
 
+# TensorBoard sorts charts by tag, and draws one line for each folder. So the headline curves get folders of their own.
+_VALUE, _RETURN = "0_headline/estimated_value", "0_headline/true_return"
+_HEADLINES = {
+    "value/estimate": ("policy", _VALUE),
+    "value/low": ("policy_95_low", _VALUE),
+    "value/high": ("policy_95_high", _VALUE),
+    "value/logging": ("logging_policy", _VALUE),
+    "rollout/return": ("policy", _RETURN),
+}
+
 
 class Board:
     """Writes in the caller's thread, so that a full disk is an error there and a killed run has lost nothing.
@@ -24,28 +35,36 @@ class Board:
     """
 
     def __init__(self, folder: Path, config: Config, history: list[dict[str, Any]]) -> None:
-        old = list(folder.glob(f"{_EVENTS}*.torch_dpe"))
+        old = [*folder.glob(f"{_EVENTS}*.torch_dpe"), *folder.glob(f"curves/*/{_EVENTS}*.torch_dpe")]
         number = 1 + max((int(file.name.split(".")[3]) for file in old), default=0)
         self.path = folder / f"{_EVENTS}{number:06}.torch_dpe"  # a running TensorBoard reads on only in later names
         settings = {key: x if isinstance(x, int | float) else str(x) for key, x in config.to_dict().items()}
         text = "    " + tomli_w.dumps(config.to_dict()).replace("\n", "\n    ")  # indented, so shown as it is
         metrics = {"value/estimate": 0.0, "rollout/return": 0.0}
         headers = [summary.custom_scalars(_LAYOUT), summary.text("config", text), *summary.hparams(settings, metrics)]
-        self._write([Event(file_version="brain.Event:2"), *(Event(summary=header) for header in headers)])
+        _append(self.path, [Event(summary=header) for header in headers])
         for record in history:
             self.log(record)
         for file in old:
             file.unlink()
 
     def log(self, record: dict[str, Any]) -> None:
+        event = partial(Event, step=record["round"], wall_time=record["time"])
         summaries = [summary.scalar(name, value) for name, value in record["scalars"].items()]
         if record["weights"] is not None:
-            logs = record["weights"].clamp(min=1e-6).log10()
+            logs = record["weights"].abs().clamp(min=1e-6).log10()
             summaries.append(summary.histogram("data/log10_weights", logs, torch.linspace(-6.1, 6, 61).numpy()))
-        self._write([Event(step=record["round"], wall_time=record["time"], summary=x) for x in summaries])
+        _append(self.path, [event(summary=x) for x in summaries])
+        for name in _HEADLINES.keys() & record["scalars"].keys():
+            line, tag = _HEADLINES[name]
+            path = self.path.parent / "curves" / line / self.path.name
+            _append(path, [event(summary=summary.scalar(tag, record["scalars"][name]))])
 
-    def _write(self, events: list[Event]) -> None:
-        with self.path.open("ab") as file:
-            writer = RecordWriter(file)
-            for event in events:
-                writer.write(event.SerializeToString())
+
+def _append(path: Path, events: list[Event]) -> None:
+    first = [] if path.exists() else [Event(file_version="brain.Event:2")]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("ab") as file:
+        writer = RecordWriter(file)
+        for event in first + events:
+            writer.write(event.SerializeToString())

@@ -105,7 +105,7 @@ class Config:
     pull: float = 0.05
     # Reporting
     holdout: float = 0.2
-    log_every: int = 4
+    log_every: int = 1
     rollouts: int = 10
     progress: bool = True
     # Places

@@ -2,66 +2,37 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import json
 import sys
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import thresholds
 from ..data.dataset import Dataset
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
-from ..estimation.compare import compare
 from ..estimation.monitoring import measure
-from ..inference.results import Comparison
 from ..keywords import documented
-from ..problem.problem import check_data
+from ..problem.blocks import in_blocks
+from ..problem.options import Options
+from ..problem.problem import Problem, check_data, units_of
 from .actor import Actor
 from .ascent import Ascent
 from .board import Board
 from .config import Config, Settings
 from .folder import RunFolder
 from .interrupts import deferred_interrupts
-from .saving import EXPORTED, save_policy
-
-_VERDICTS = {
-    "better": "The new policy beats the logging policy",
-    "worse": "The new policy is worse than the logging policy",
-    "undecided": "The held-out episodes cannot tell the new policy from the logging policy",
-    "unreliable": "The held-out episodes cannot vouch for the new policy",
-}
-
-
-@dataclass(frozen=True, repr=False)
-class Run:
-    policy: nn.Module
-    config: Config
-    history: list[dict[str, float]]  # the logged scalars, each with its "round"
-    comparison: Comparison | None  # the policy, named "trained", on the held-out episodes
-
-    @property
-    def verdict(self) -> str:
-        """'better' or 'worse' than the logging policy, 'undecided', 'unreliable', or 'untested'."""
-        return "untested" if self.comparison is None else self.comparison.verdict("trained")
-
-    def to_dict(self) -> dict[str, Any]:
-        comparison = None if self.comparison is None else self.comparison.to_dict()
-        return {"out": self.config.out, "verdict": self.verdict, "comparison": comparison, "history": self.history}
-
-    def __repr__(self) -> str:
-        if self.comparison is None:
-            return (
-                f"The new policy is untested: a verdict needs {thresholds.FEWEST_HELD_OUT} held-out episodes or more."
-            )
-        return f"{_VERDICTS[self.verdict]} ({self.comparison.logging.episodes} held-out episodes).\n{self.comparison}"
+from .run import Run
+from .saving import EXPORTED, POLICY, SAFE_POLICY, save_policy
+from .verdict import judge
 
 
 @documented(Config)
@@ -80,13 +51,15 @@ def train(
     """Learn a deterministic policy from logs alone, starting from their clone or from a copy of `policy`."""
     config = Config.read(config, **settings, **({"env": env} if isinstance(env, str) else {}))
     env = config.env if env is None else env
+    logs, data = data, in_blocks(data, config.gamma, config.horizon)
     check_data(data, config.folds)
     if resume and config.out is None:
         raise InputError("resume needs the folder of the run to continue. Give it as out.")
-    held = round(config.holdout * data.num_episodes)
-    judged = thresholds.FEWEST_HELD_OUT <= held <= data.num_episodes - max(config.folds, 2)
-    held_out, training = data.split(config.holdout, seed=config.seed) if judged else (None, data)
-    shared = {name: getattr(config, name) for name in ("gamma", "horizon", "kernel", "nuisances", "max_rows", "seed")}
+    held_out = _held_out(data, config)
+    training = data.select((~held_out).nonzero()[:, 0]) if held_out.any() else data
+    shared: dict[str, Any] = {
+        name: getattr(config, name) for name in ("gamma", "horizon", "kernel", "nuisances", "max_rows", "seed")
+    }
     if config.gamma in (None, 1) and config.horizon is None:
         shared["horizon"] = int(training.lengths.max())  # both sides of the split must mean the same return
     shared |= {"behavior": behavior, "device": config.device, "distributed": distributed}
@@ -99,7 +72,7 @@ def train(
         folder = None
         if config.out is not None:
             identity = {
-                "the data's fingerprint": data.fingerprint,
+                "the data's fingerprint": logs.fingerprint,
                 "the starting policy": _fingerprint(ascent, policy),
                 "behavior": "given" if callable(behavior) else str(behavior),
             }
@@ -107,18 +80,38 @@ def train(
             if leader:
                 stack.enter_context(folder.locked())
         history = _ascend(ascent, folder, resume, env if leader else None)
-        if held_out is not None and shared["horizon"] is not None and held_out.timeouts.any():
-            shared["horizon"] = min(shared["horizon"], int(held_out.lengths.max()))
-        comparison = None if held_out is None else compare({"trained": ascent.policy}, held_out, **shared)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
-        run = Run(ascent.policy.eval(), config, scalars, comparison)
+        judged = Problem.of(data, Options.of(shared | {"folds": 2}), scored=held_out) if held_out.any() else None
+        run = _conclude(ascent, judged, scalars)
         if folder is not None and leader:
             with folder.writing():
+                save_policy(run.safe_policy, folder.path / SAFE_POLICY)
+                for policy, name in ((run.policy, POLICY), (run.safe_policy, SAFE_POLICY)):
+                    _export_own_module(policy, data, (folder.path / name).with_suffix(EXPORTED))
                 (folder.path / "result.json").write_text(json.dumps(run.to_dict(), indent=1))
-                _export_own_module(run.policy, data, folder.path)
     if config.progress and leader:
         tqdm.write(str(run), file=sys.stderr)
     return run
+
+
+def _held_out(data: Dataset, config: Config) -> Tensor:
+    """Which episodes [E] the actor must not see: those of `data.split`, or none if they would be too few."""
+    unit = units_of(data)
+    count = int(unit.max()) + 1
+    held = round(config.holdout * count)
+    if not thresholds.FEWEST_HELD_OUT <= held <= count - max(config.folds, 2):
+        held = 0
+    return torch.isin(unit, torch.randperm(count, generator=torch.Generator().manual_seed(config.seed))[:held])
+
+
+def _conclude(ascent: Ascent, judged: Problem | None, history: list[dict[str, float]]) -> Run:
+    config, policy, path = ascent.config, ascent.policy.eval(), ascent.path
+    units = ascent.objective.problem.estimand.in_words()
+    if judged is None:
+        return Run(policy, path.at(0, policy), config, history, None, 0, None, units)
+    found = judge(judged, policy, path, config.rounds)
+    safe = copy.deepcopy(policy) if found.safe_round == config.rounds else path.at(found.safe_round, policy)
+    return Run(policy, safe, config, history, found.comparison, found.safe_round, found.safe_comparison, units)
 
 
 def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) -> list[dict[str, Any]]:
@@ -138,7 +131,7 @@ def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) ->
         if state is None:
             ascent.begin()
         else:
-            ascent.load_state_dict(state["learner"])
+            ascent.load_state_dict(state["learner"], min(done, config.rounds))
         # One turn more than there are rounds, to report on the final policy.
         for turn in range(done, config.rounds + 1):
             reports = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds)
@@ -160,25 +153,27 @@ def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) ->
                         board.log(history[-1])
                 folder.save({"round": turn + 1, "learner": ascent.state_dict(), "history": history})
                 with folder.writing():
-                    save_policy(ascent.policy, folder.path)
+                    save_policy(ascent.policy, folder.path / POLICY)
             if workers.sum(torch.tensor(float(interrupted.is_set())))[0]:
                 raise KeyboardInterrupt(f"Stopped after round {turn + 1}." + " Resume to go on." * bool(config.out))
     if folder is not None:  # a run killed between its last checkpoint and its policy has yet to save it
         with folder.writing():
-            save_policy(ascent.policy, folder.path)
+            save_policy(ascent.policy, folder.path / POLICY)
     return history
 
 
 def _report(ascent: Ascent, turn: int, env: Any) -> dict[str, Any]:
     scalars, weights = measure(ascent.objective)
+    scalars["value/logging"] = ascent.logging_value
     if env is not None and ascent.config.rollouts:
-        returns = collect(env, ascent.policy, episodes=ascent.config.rollouts, noise=0).returns
+        history = ascent.objective.problem.data.history
+        returns = collect(env, ascent.policy, episodes=ascent.config.rollouts, noise=0, history=history).returns
         scalars["rollout/return"] = float(returns.mean())
     return {"round": turn, "time": time.time(), "scalars": scalars, "weights": weights}
 
 
 def _check_env(env: Any, data: Dataset) -> None:
-    found = collect(env, episodes=1)
+    found = collect(env, episodes=1, history=data.history)
     sizes = [(x.observations.shape[1], x.actions.shape[1]) for x in (found, data)]
     if sizes[0] != sizes[1]:
         raise InputError(
@@ -194,10 +189,10 @@ def _fingerprint(ascent: Ascent, given: Any) -> str:
     return f"{type(ascent.policy).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
 
 
-def _export_own_module(policy: nn.Module, data: Dataset, folder: Path) -> None:
+def _export_own_module(policy: nn.Module, data: Dataset, file: Path) -> None:
     """A user's class cannot be rebuilt from its weights, so keep a copy that runs without it, if one can be made."""
     if type(policy) is not Actor:
         from .export import export
 
         with suppress(InputError):  # load_policy then asks for the class
-            export(policy, folder / EXPORTED, observations=data)
+            export(policy, file, observations=data)

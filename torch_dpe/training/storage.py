@@ -14,7 +14,7 @@ from torch import Tensor
 from ..data.archive import Archive, write_archive
 from ..errors import InputError
 
-VERSIONS = {"checkpoint": 1, "policy": 1}
+VERSIONS = {"checkpoint": 2, "policy": 1}
 _INDEX = "index"
 
 
@@ -50,7 +50,7 @@ def read(path: Path, kind: str) -> Any:
         archive = Archive(path)
         index = json.loads(archive[_INDEX].tobytes())
         found = index["kind"], index["version"]
-        if found == (kind, VERSIONS[kind]):
+        if found[0] == kind and found[1] <= VERSIONS[kind]:  # `Ascent` and `MPGK` upgrade what is older
             return decode(index["state"])
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, zipfile.BadZipFile, OSError) as error:
         raise DamagedError(f"{path} is damaged, or is not a torch_dpe {kind} ({error}).") from error

@@ -1,0 +1,150 @@
+"""The default estimator: double robustness, and the kinds of logs on which it used to be wrong."""
+
+import math
+
+import pytest
+import torch
+from problems import QUICK, SYSTEM, arrays_of, bandit, covers, episodes, linear, noise, one_step, true_value
+
+import torch_dpe as dpe
+from torch_dpe.envs.linear_nuisances import TrueNuisances
+from torch_dpe.model.dynamics import Dynamics
+
+DATA, TRUTH = SYSTEM.logs(3000, horizon=4), float(SYSTEM.value(0.4, horizon=4))
+
+
+class Spoiled(TrueNuisances):
+    def __init__(self, q, w):
+        self.spoil_q, self.spoil_w = q, w
+
+    def fit_q(self, rows, target):
+        return (lambda s, a, t: (0.5 * s * a - s**2 + a.sin())[:, 0]) if self.spoil_q else super().fit_q(rows, target)
+
+    def fit_w(self, rows, target):
+        return (lambda s, t: 3 * (s[:, 0] > 0)) if self.spoil_w else super().fit_w(rows, target)
+
+
+@pytest.mark.parametrize(("q", "w"), [(True, False), (False, True)])
+def test_either_q_or_the_weights_may_be_wrong(q, w):
+    result = dpe.evaluate(linear(0.4), DATA, nuisances=Spoiled(q, w))
+    assert covers(result, TRUTH, 0.99) and result.value == pytest.approx(TRUTH, abs=0.06)
+    direct = dpe.evaluate(linear(0.4), DATA, nuisances=Spoiled(q, w), estimator="dm")
+    assert not direct.reliable and (abs(direct.value - TRUTH) > 0.3) == q
+
+
+def test_the_weights_cancel_the_error_of_a_model_that_is_wrong_on_purpose(monkeypatch):
+    step = Dynamics.step
+
+    def wrong(self, observations, actions, *rest):
+        successors, rewards, discounts = step(self, observations, 0.5 * actions + 0.5, *rest)
+        return successors, rewards - 0.5, discounts
+
+    monkeypatch.setattr(Dynamics, "step", wrong)
+    direct, result = (dpe.evaluate(linear(0.4), DATA, nuisances=QUICK, estimator=x) for x in ("dm", "mdr"))
+    assert direct.value < TRUTH - 1.5
+    assert covers(result, TRUTH, 0.99) and result.value == pytest.approx(TRUTH, abs=0.08)
+
+
+def test_the_kernel_takes_over_where_the_outcome_has_a_kink_that_no_basis_function_has():
+    s, a, luck = noise(3, 20_000, 1)
+    result = dpe.evaluate(linear(0.0), bandit(s, a, -a.abs().sqrt() + 0.05 * luck), nuisances="sieve")
+    assert result.bandwidth < 0.2 and result.value > result.sensitivity[0][1] + 0.15
+
+
+def test_one_wild_propensity_cannot_take_the_whole_weight():
+    arrays = arrays_of(one_step(2000))
+    arrays["log_probs"][7] -= 12
+    result = dpe.evaluate(linear(0.8), dpe.load(arrays), nuisances="sieve")
+    assert result.diagnostics["effective_transitions"] > 500 and result.value == pytest.approx(-0.04, abs=0.02)
+
+
+def test_where_the_action_does_nothing_few_verdicts_say_that_it_does():
+    def verdict(seed):
+        s, explore, luck = noise(3, 400, 1, seed=seed)
+        options = {"nuisances": "sieve", "bandwidth": 1.0, "folds": 2}
+        return dpe.compare({"p": linear(0.5)}, bandit(s, 0.5 * s + explore, 2 * s + luck), **options).verdict("p")
+
+    assert sum(verdict(seed) != "undecided" for seed in range(30)) <= 4
+
+
+def test_close_policies_share_their_errors():
+    result = dpe.compare({"a": linear(0.4), "b": linear(0.402)}, SYSTEM.logs(1500, horizon=4), nuisances=QUICK)
+    gain = result.difference("b", "a")
+    assert covers(gain, float(SYSTEM.value(0.402, horizon=4)) - TRUTH, 0.99)
+    assert math.hypot(gain.stderr, gain.systematic) < result["a"].stderr / 4
+
+
+def test_a_hundred_covariates_cost_little():
+    x, (explore, luck) = noise(1000, 100), noise(2, 1000, 1, seed=1)
+    a = 0.5 * x[:, :1] + explore
+    result = dpe.evaluate(
+        lambda s: 0 * s[:, :1], bandit(x, a, 2 * x[:, :1] + a * x[:, 1:2] + a**2 + luck), nuisances=QUICK
+    )
+    low, high = result.interval()
+    assert result.reliable and low < 0 < high and high - low < 0.4
+
+
+def test_an_effect_that_shows_only_many_steps_later_is_found():
+    def step(s, a, draw):
+        return torch.cat([a, s[:, :-1]], 1), 0.5 * s[:, -1] + draw(1)[:, 0]
+
+    result = dpe.evaluate(
+        lambda s: 0 * s[:, :1] + 0.4, episodes(step, lambda draw: 0 * draw(6), 600, 12), nuisances=QUICK
+    )
+    assert covers(result, 1.2, 0.99) and result.interval()[0] > 0.3
+
+
+def test_a_value_that_is_not_quadratic():
+    def step(s, a, draw):
+        return a + draw(1), (s[:, 0].abs() < 0.5).float()
+
+    start, policy = (lambda draw: draw(1)), linear(0.0)
+    result = dpe.evaluate(policy, episodes(step, start, 1500, 4), nuisances=QUICK)
+    assert covers(result, true_value(step, start, policy, 4), 0.99) and result.stderr < 0.05 and result.reliable
+
+
+def test_a_policy_may_be_better_than_every_logged_reward():
+    s, explore = noise(2, 1500, 5)
+    result = dpe.evaluate(lambda s: s, bandit(s, s + explore, -explore.square().sum(1)), nuisances="sieve")
+    assert result.reliable and result.value == pytest.approx(0, abs=1e-3)
+
+
+def test_observations_far_from_zero_keep_their_spread():
+    arrays = arrays_of(SYSTEM.logs(1000, horizon=4, dtype=torch.float64))
+    arrays |= {key: arrays[key] + 1e8 for key in ("observations", "next_observations")}
+    result = dpe.evaluate(lambda s: 0.4 * (s - 1e8), dpe.load(arrays, dtype=torch.float64), nuisances="sieve")
+    assert result.reliable and result.value == pytest.approx(TRUTH, abs=0.12)
+
+
+@pytest.mark.parametrize("weights", ["cumulative", "marginal"])
+def test_a_shift_of_the_rewards_does_not_change_the_error_of_normalised_weights(weights):
+    options = {"estimator": dpe.Estimator(weights=weights, q_at="none", normalize=True), "bandwidth": 0.5}
+    arrays = arrays_of(SYSTEM.logs(500, horizon=3) if weights == "cumulative" else one_step(500))
+    plain, shifted = (
+        dpe.evaluate(linear(0.6), dpe.load(arrays | {"rewards": arrays["rewards"] + x}), **options) for x in (0, 50)
+    )
+    assert shifted.stderr == pytest.approx(plain.stderr, rel=0.15)
+
+
+def test_directions_change_only_the_error_bars():
+    policy, options = linear(0.4, 0.1), {"nuisances": dpe.Sieve(interactions=False)}
+    whole, one = (dpe.gradient(policy, SYSTEM.logs(300, horizon=4), directions=x, **options) for x in (None, [0, 1]))
+    torch.testing.assert_close((one.flat, one.stderr), (whole.flat, whole.stderr[1:]))
+
+
+def test_the_gradient_follows_a_signal_that_q_misses_with_less_noise_than_the_papers():
+    class Flat:
+        def fit_q(self, rows, target):
+            return lambda s, a, t: -(s[:, 0] ** 2)
+
+    data = one_step(2000)
+    found = {x: dpe.gradient(linear(0.6), data, nuisances=Flat(), estimator=x) for x in ("dpg", "mpg", "mpgk")}
+    assert found["dpg"].flat.item() == 0 and found["mpg"].flat.item() == pytest.approx(0.8, abs=0.1)
+    assert covers(found["mpg"], 0.8) and found["mpg"].stderr < found["mpgk"].stderr / 2
+
+
+def test_the_gradients_errors_match_its_spread_over_data_sets():
+    options = {"nuisances": "sieve", "bandwidth": 1.0, "correction": 1.0, "folds": 2}
+    found = [dpe.gradient(linear(0.6), SYSTEM.logs(200, horizon=3, seed=seed), **options) for seed in range(20)]
+    errors = torch.cat([x.flat for x in found]) - SYSTEM.gradient(0.6, horizon=3)
+    assert 0.6 < errors.square().mean().sqrt() / torch.cat([x.stderr for x in found]).mean() < 1.6

@@ -1,0 +1,99 @@
+"""Each term of the interval, on logs where it is the one that matters."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from problems import QUICK, SYSTEM, TINY, bandit, covers, episodes, linear, noise, one_step
+from scipy import stats
+
+import torch_dpe as dpe
+from torch_dpe import budgets
+from torch_dpe.inference.results import critical
+from torch_dpe.inference.uncertainty import Uncertainty
+
+FOLDS = torch.arange(900)[None] % 3
+
+
+def in_the_interval(result, name):
+    """The diagnostic's size, once it is sure that `systematic` is made of it and its like."""
+    names = [x for x in result.diagnostics if x.startswith(("error_from", "smoothing", "fold"))]
+    assert result.systematic == pytest.approx(math.hypot(*(result.diagnostics[x] for x in names)))
+    assert result.interval()[1] - result.value >= 1.96 * math.hypot(result.stderr, result.diagnostics[name])
+    return result.diagnostics[name]
+
+
+@pytest.mark.parametrize("episodes", [2, 3, 10, 1000])
+@pytest.mark.parametrize("level", [0.95, 0.999])
+def test_the_critical_value_is_students(episodes, level):
+    assert critical(level, episodes) == pytest.approx(stats.t.isf((1 - level) / 2, episodes - 1))
+
+
+def test_folds_that_disagree_widen_the_interval_and_sampling_noise_does_not():
+    scores = noise(1, 900, 1).double()
+    assert Uncertainty(scores, FOLDS).systematic < 0.05
+    assert Uncertainty(scores + FOLDS[..., None], FOLDS).systematic.item() == pytest.approx(1, abs=0.1)
+
+
+def test_repeats_that_disagree_widen_it():
+    scores = torch.tensor([0.0, 1, 2, 3]).double().view(4, 1, 1).expand(4, 900, 1)
+    assert Uncertainty(scores, FOLDS.expand(4, -1)).systematic.item() == pytest.approx(stats.sem([0, 1, 2, 3]))
+
+
+def test_what_two_estimates_share_cancels_and_the_rest_adds_up():
+    scores, gap = noise(1, 900, 1).double() + FOLDS[..., None], torch.ones(1, 1).double()
+    first = Uncertainty(scores, FOLDS, {"shared": 5 * gap, "opposed": gap, "own": 2 * gap})
+    difference = first - Uncertainty(scores + 1, FOLDS, {"shared": 5 * gap, "opposed": -gap})
+    assert difference.stderr < 1e-9 and difference.systematic.item() == pytest.approx(math.hypot(2, 2))
+
+
+def test_what_a_heavy_ridge_holds_back_is_in_the_interval(monkeypatch):
+    class Flat:
+        def fit_q(self, rows, target):
+            return lambda s, a, t: 0 * s[:, 0]
+
+    monkeypatch.setattr(budgets, "RIDGE", 2.0)
+    result = dpe.evaluate(linear(0.8), one_step(5000), nuisances=Flat(), bandwidth=3.0)
+    assert in_the_interval(result, "error_from_ridge") > 5 * result.stderr and covers(result, -0.04)
+
+
+def test_without_noise_the_roll_outs_make_up_for_a_rough_q_and_their_gap_to_the_weights_is_in_the_interval():
+    def step(s, a, draw):
+        return 0.9 * s + 0.3 * a, -(s[:, 0] ** 2)
+
+    data = episodes(step, lambda draw: 0 * draw(1) + 2, 300, 20)
+    result = dpe.evaluate(linear(-0.5), data, nuisances=replace(TINY, width=2))
+    assert result.value == pytest.approx(-4 * sum(0.75 ** (2 * t) for t in range(20)), abs=0.05)
+    assert in_the_interval(result, "error_from_model") > 3 * result.stderr
+
+
+def test_the_noise_of_few_roll_outs_is_in_the_interval(monkeypatch):
+    monkeypatch.setattr(budgets, "ROLLED_STEPS", 0)
+    result = dpe.evaluate(linear(0.0), SYSTEM.logs(1500, horizon=4), nuisances=QUICK, estimator="dm")
+    returns = SYSTEM.logs(5000, gain=0.0, spread=1e-6, horizon=4).returns
+    assert in_the_interval(result, "error_from_rollouts") == pytest.approx(returns.std() / (3 * 128) ** 0.5, rel=0.5)
+
+
+def test_small_data_are_dealt_again_so_that_the_seed_matters_little():
+    s, explore, luck = noise(3, 600, 1)
+    data = bandit(s, explore, (explore + s).sin() + luck)
+    found = [dpe.evaluate(linear(0.5), data, nuisances=TINY, seed=seed) for seed in range(4)]
+    assert in_the_interval(found[0], "error_from_repeats") > 0
+    assert torch.tensor([x.value for x in found]).std() < 0.4 * found[0].stderr
+
+
+def test_a_fitted_tail_of_the_logging_policys_value_has_errors_of_its_own():
+    def logging(steps):
+        options = {"gamma": 0.9, "nuisances": replace(TINY, steps=steps), "estimator": "is", "bandwidth": 1.0}
+        return dpe.compare({"a": linear(0.6)}, SYSTEM.logs(500, horizon=4), **options).logging
+
+    truth = float(SYSTEM.value(0.8, horizon=None, gamma=0.9, bandwidth=1.0))
+    unfinished, fitted = logging(1), logging(500)
+    assert unfinished.systematic > 15 * unfinished.stderr
+    assert fitted.systematic > 2.5 * fitted.stderr and covers(fitted, truth)
+
+
+def test_the_correction_that_a_gradient_leaves_out_is_in_its_interval():
+    result = dpe.gradient(linear(0.3), one_step(3000), nuisances=dpe.Sieve(interactions=False), correction=0)
+    assert abs(result.flat.item() - 1.4) > 10 * result.stderr and covers(result, 1.4)

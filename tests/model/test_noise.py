@@ -1,0 +1,77 @@
+"""The one-step model keeps to the states that can occur, and its noise has the logs' shape."""
+
+import math
+
+import pytest
+import torch
+from problems import episodes, noise
+from scipy import stats
+
+from torch_dpe.model.dynamics import Dynamics
+from torch_dpe.networks.sampling import seeded
+from torch_dpe.networks.supervised import Plan
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
+
+
+def model_of(data, steps=100, **options):
+    model = Dynamics(Problem.of(data, Options(folds=2, **options)).pool, [16, 16])
+    model.fit(Plan(steps, 256, 0.01))
+    return model
+
+
+def draws(model, state, action, count=4000):
+    states, actions = (torch.tensor(x).expand(count, -1) for x in (state, action))
+    return model.step(states, actions, torch.ones(count).long(), torch.rand(count, generator=seeded(0)), 0)
+
+
+def test_a_shared_skewed_shock_stays_shared_and_skewed():
+    def step(s, a, draw):
+        return 0.5 * s + a + draw(1).exp() + 0.05 * draw(2), s[:, 0]
+
+    found = draws(model_of(episodes(step, lambda draw: draw(2), 600, 8)), [3.0, 3.0], [0.0])[0]
+    assert found.T.corrcoef()[0, 1] > 0.99 and stats.skew(found[:, 0]) > 2
+    assert found[:, 0].median().item() == pytest.approx(2.5, abs=0.25)  # a Gaussian would give 3.15
+
+
+def test_rare_jumps_keep_their_chance():
+    def step(s, a, draw):
+        return 0.5 * s + a + 0.1 * draw(1) - 3 * (draw(1) > 1.28), s[:, 0]
+
+    found = draws(model_of(episodes(step, lambda draw: draw(1), 600, 8)), [0.0], [0.0])[0]
+    assert (found < -2).float().mean().item() == pytest.approx(0.1, abs=0.04)
+    assert ((found > -2) & (found < -1)).float().mean() < 0.01
+
+
+def test_copied_discrete_and_fixed_columns_stay_exact():
+    def step(s, a, draw):
+        switch = (draw(1) < a).float()
+        return torch.cat([a, switch, s[:, 2:3], s[:, :1]], 1), s[:, 0]
+
+    model = model_of(episodes(step, lambda draw: draw(4) * torch.tensor([1, 0, 1, 1]), 600, 8))
+    found = draws(model, [0.3, 1.0, -0.7, 2.0], [0.5])[0]
+    assert (found[:, [0, 2, 3]] == torch.tensor([0.5, -0.7, 0.3])).all()
+    assert found[:, 1].unique().tolist() == [0, 1]
+    assert found[:, 1].mean().item() == pytest.approx(stats.norm.cdf(0.5), abs=0.08)
+
+
+def test_long_roll_outs_stay_on_a_circle():
+    def step(s, a, draw):
+        angle = torch.atan2(s[:, 1:], s[:, :1]) + 0.3 + 0.2 * a
+        return torch.cat([angle.cos(), angle.sin()], 1), s[:, 0]
+
+    model = model_of(episodes(step, lambda draw: torch.nn.functional.normalize(draw(2)), 200, 10), 0, gamma=0.9)
+    states = torch.tensor([[1.0, 0.0]]).expand(50, -1)
+    for luck in torch.rand(100, 50, generator=seeded(0)):
+        states = model.step(states, noise(50, 1), torch.zeros(50).long(), luck, 0)[0]
+    assert (states.norm(dim=1) - 1).abs().max() < 0.01
+
+
+def test_a_prize_stays_tied_to_the_ending_that_brings_it():
+    def step(s, a, draw):
+        ends = draw(1)[:, 0] > 1.5
+        return draw(1), 100.0 * ends, ends
+
+    _, rewards, discounts = draws(model_of(episodes(step, lambda draw: draw(1), 300, 10), gamma=0.5), [0.0], [0.0], 1)
+    assert rewards.item() == pytest.approx(100 * (1 - 2 * discounts.item()), abs=0.01)
+    assert math.isclose(rewards.item(), 6.7, abs_tol=3)

@@ -1,0 +1,103 @@
+"""The verdict, and the safe policy."""
+
+import json
+
+import pytest
+import torch
+from problems import SYSTEM, arrays_of, bandit, linear, network, noise
+from small_runs import weights
+
+import torch_dpe as dpe
+from torch_dpe import thresholds
+from torch_dpe.cli import main
+from torch_dpe.training import verdict
+from torch_dpe.training.path import Path
+
+S, Z, LUCK = noise(3, 2000, 1)
+BRIEF = {"nuisances": "sieve", "steps": 15, "learning_rate": 0.05, "clone_steps": 20, "log_every": 0, "progress": False}
+
+
+def test_a_point_on_the_way_lies_between_its_two_rounds():
+    path = Path(16)
+    for done in range(17):
+        path.record(done, linear(float(done**2)))
+    assert [path.at(x, linear(0.0)).weight.item() for x in path.points] == [36, 9, 2.5, 0.75, 0.375]
+    assert sorted(path.states) == [0, 1, 2, 3, 6]
+
+
+@pytest.fixture(scope="module")
+def runaway(tmp_path_factory):
+    """More is better as far as the logs go, so the actor leaves them."""
+    out = tmp_path_factory.mktemp("run")
+    return dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), rounds=12, out=out, **BRIEF), out
+
+
+def test_the_safe_policy_is_the_furthest_point_that_the_logs_vouch_for(runaway):
+    run, out = runaway
+    assert run.policy.bias > 5 and run.verdict == "unreliable"
+    assert 0.5 < run.safe_policy.bias < 3.5 and "The safe policy is the actor after" in str(run)
+    assert json.loads((out / "result.json").read_text())["safe"]["comparison"]["differences"][0]["verdict"] == "better"
+
+
+def test_it_is_saved_resumed_and_exported_like_the_policy(runaway, tmp_path, capsys):
+    run, out = runaway
+    again = dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), config=run.config, resume=True)
+    assert main(["export", str(out), str(tmp_path / "safe.pt2"), "--safe"]) == 0
+    exported = torch.export.load(tmp_path / "safe.pt2").module()
+    for found in (
+        again.safe_policy,
+        exported,
+        *(dpe.load_policy(out, safe=True, into=x) for x in (None, linear(9.0, 9))),
+    ):
+        torch.testing.assert_close(found(S[:5]), run.safe_policy(S[:5]))
+    assert main(["export", "rules:flat", str(tmp_path / "x.pt2"), "--safe"]) == 2
+    assert "no run folder" in capsys.readouterr().err
+
+
+def test_if_nothing_passes_it_is_the_starting_policy():
+    start = network(1, 3, 1)
+    for holdout in (0.2, 0):
+        run = dpe.train(bandit(S, Z, LUCK), policy=start, rounds=2, holdout=holdout, **BRIEF)
+        assert torch.equal(weights(run.safe_policy), weights(start)) and not torch.equal(
+            weights(run.policy), weights(start)
+        )
+        assert "Nothing was shown to beat the logs" in str(run)
+
+
+def test_the_chances_of_a_false_claim_add_up_to_five_percent(monkeypatch):
+    chances = []
+    monkeypatch.setattr(verdict, "passes", lambda comparison, chance: chances.append(chance))
+    dpe.train(bandit(S[:200], Z[:200], LUCK[:200]), policy=linear(0.0), rounds=1, **BRIEF)
+    assert (
+        sum(chances) == pytest.approx(0.05) and chances[0] == 0.025 and len(chances) == 1 + len(thresholds.SAFE_POINTS)
+    )
+
+
+class Partly(torch.nn.Linear):
+    """It leaves the logs in about a tenth of the states."""
+
+    def forward(self, observations):
+        return super().forward(observations) + 3.5 * (observations > 1.3)
+
+
+@pytest.mark.parametrize(("dose", "expected"), [(1.0, "better"), (0.1, "unreliable")])
+def test_a_lower_bound_can_vouch_for_a_policy_that_partly_leaves_the_logs(dose, expected):
+    policy = Partly(1, 1)
+    policy.load_state_dict(linear(0.0, dose).state_dict())
+    policy.weight.data += 0.3 * (dose < 1)
+    run = dpe.train(
+        bandit(S, Z, Z + 0.1 * LUCK), policy=policy, rounds=0, holdout=0.5, **BRIEF | {"nuisances": dpe.Sieve(degree=1)}
+    )
+    assert run.verdict == expected
+    if expected == "better":  # a tenth of the time it is counted as earning the logs' fifth percentile
+        assert run.comparison["trained"].value == pytest.approx(0.9 - 0.1 * 1.65, abs=0.15) and "lower bound" in str(
+            run
+        )
+
+
+def test_the_verdict_keeps_the_horizon_and_names_its_units():
+    short, long = (arrays_of(SYSTEM.logs(count, horizon=steps)) for count, steps in ((200, 3), (2, 8)))
+    data = dpe.load({key: torch.cat([short[key], long[key]]) for key in short})
+    run = dpe.train(data, policy=linear(1.0), horizon=8, rounds=0, **BRIEF)
+    assert run.verdict == "unreliable" and "of the horizon" in str(run)
+    assert "Each value is the expected sum of rewards over 8 steps." in str(run)

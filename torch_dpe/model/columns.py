@@ -1,0 +1,64 @@
+"""What the logs show of each observation's nature, so that roll-outs keep to the states that can occur."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .. import thresholds
+
+
+@dataclass(frozen=True)
+class Columns:
+    sources: Tensor  # [S]: the input that each column copies at every step, or else the column itself
+    smooth: Tensor  # [C]: the columns that are neither copied, constant nor discrete
+    discrete: Tensor  # [D]: the columns that move between a few levels
+    levels: Tensor  # [D, L], rising; a shorter list repeats its last
+    piles: Tensor  # [2, S] bool: whether the states pile up on the column's least and greatest value
+
+    @staticmethod
+    def of(inputs: Tensor, successors: Tensor) -> Columns:
+        """From the model's `inputs` [N, I], which begin with the observations, and their `successors` [N, S]."""
+        sources, smooth, levels = [], [], {}
+        for j, column in enumerate(successors.T):
+            alike = (inputs[:64] == column[:64, None]).all(0).nonzero()[:, 0].tolist()
+            copied = [i for i in alike if torch.equal(inputs[:, i], column)]
+            sources.append(copied[0] if copied and j not in copied else j)
+            values = torch.cat([column, inputs[:, j]]).unique()
+            if not copied and 1 < len(values) <= min(thresholds.MOST_LEVELS, len(column) / 10):
+                levels[j] = values
+            elif not copied and len(values) > 1:
+                smooth.append(j)
+        width = max(map(len, levels.values()), default=2)
+        table = successors.new_zeros(len(levels), width)
+        for row, values in zip(table, levels.values(), strict=True):
+            row.copy_(torch.cat([values, values[-1:].expand(width - len(values))]))
+        extremes = torch.stack(successors.aminmax(dim=0))
+        near = (successors - extremes[:, None]).abs() <= thresholds.PILE_DEPTH * extremes.diff(dim=0)
+        piles = near.double().mean(1) >= 2 * thresholds.PILE_DEPTH
+        numbers = partial(torch.tensor, dtype=torch.int64, device=inputs.device)
+        return Columns(numbers(sources), numbers(smooth), numbers(list(levels)), table, piles)
+
+    @property
+    def binary(self) -> Tensor:
+        """Which of the discrete columns have two levels, [D]."""
+        return self.levels[:, 1] == self.levels[:, -1]
+
+    def between(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each discrete entry [..., D], the levels on either side, and how far it lies toward the upper one."""
+        x = states[..., self.discrete].clamp(self.levels[:, 0], self.levels[:, -1])
+        above = (self.levels < x[..., None]).sum(-1).clamp(min=1)
+        columns = torch.arange(len(self.discrete), device=x.device)
+        low, high = self.levels[columns, above - 1], self.levels[columns, above]
+        return low, high, (x - low) / (high - low)
+
+    def snap(self, states: Tensor, luck: Tensor) -> Tensor:
+        """Round the discrete entries up or down by uniform `luck` [..., D], which keeps their mean and its slope."""
+        if not len(self.discrete):
+            return states
+        low, high, share = self.between(states.detach())
+        smooth = states[..., self.discrete]
+        return states.index_copy(-1, self.discrete, high.where(luck < share, low) + (smooth - smooth.detach()))

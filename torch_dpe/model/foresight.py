@@ -1,0 +1,70 @@
+"""What the one-step model foresees of δ: on each logged row, and summed along the policy's own roll-outs.
+
+A network q is a little wrong everywhere. Where the dynamics have little noise that is most of δ, and the horizon
+multiplies whatever the weights leave of it. So the weights are also calibrated to give this part of δ the sum that the
+roll-outs do.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import budgets
+from ..data.transitions import Transitions
+from ..networks.tensors import chunked
+from ..problem.pool import Pool
+from ..problem.target import Target
+from .dynamics import Dynamics
+from .rollouts import Critic, Rollouts, roll
+
+
+@dataclass(frozen=True)
+class Foresight:
+    dynamics: Dynamics
+    q: Critic
+    target: Target
+    path: Rollouts  # from the starts that each fold holds out
+    sums: Tensor  # [K, n], of the discounted δ along each roll-out
+
+    @staticmethod
+    def of(dynamics: Dynamics, q: Critic, pool: Pool, target: Target, steps: int) -> Foresight:
+        """Roll out for about so many `steps` in each fold, or for more if that would be too few roll-outs."""
+        rows, gamma, horizon = pool.rows, target.estimand.gamma, target.estimand.horizon
+        faded = math.ceil(math.log(budgets.ROLLED_TAIL, gamma)) if gamma < 1 else math.inf
+        length = int(min(horizon or math.inf, faded, budgets.LONGEST_ROLLOUT))
+        count = min(max(budgets.FEWEST_ROLLOUTS, steps // length), budgets.MOST_ROLLOUTS)
+        # Every start in turn: drawing them at random would add noise.
+        held_out = [(pool.starts & (pool.fold == k)).nonzero()[:, 0] for k in range(pool.folds)]
+        starts = torch.stack([x[torch.arange(count) % len(x)] for x in held_out])
+        path = roll(
+            dynamics.step, target, rows.observations[starts], rows.steps[starts], length, pool.generator("roll")
+        )
+        first, last = (q(pool.inputs(path.observations[t], path.actions[t], path.steps[t])) for t in (0, -1))
+        returns, carried = path.jumps()
+        sums = returns[0] + carried[0] * q.attainable(last, path.steps[-1]) - first
+        return Foresight(dynamics, q, target, path, sums.double())
+
+    @property
+    def noise(self) -> Tensor:
+        """Deviations [B, 1] of batches of the roll-outs, whose norm is the Monte Carlo error of their mean sum."""
+        means = torch.stack([x.mean() for x in self.sums.tensor_split(budgets.JACKKNIFE_GROUPS, 1)])
+        return (means - means.mean())[:, None] / math.sqrt(len(means) * (len(means) - 1))
+
+    def backups(self, k: int, rows: Transitions) -> Tensor:
+        """Fold k's expected r + γ v(s′), [N], from a few draws."""
+        pool, draws = self.dynamics.pool, budgets.FORESEEN_DRAWS
+        # Luck from the row's own place in the logs: the same whichever worker or part the row falls to.
+        luck = ((rows.episodes * 7919 + rows.steps).double() * (5**0.5 - 1) / 2).frac()
+
+        def backup(observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor) -> Tensor:
+            lucks = ((luck + torch.arange(draws).to(luck)[:, None]) / draws).to(observations)
+            successors, rewards, discounts = self.dynamics.step(observations, actions, steps, lucks, k)
+            successors, after = successors.flatten(0, 1), pool.estimand.after(steps).repeat(draws)
+            values = self.q(pool.inputs(successors, self.target.actions(successors, after), after), k)
+            return (rewards + discounts * values.view(draws, -1)).mean(0)
+
+        return chunked(backup, rows.observations, rows.actions, rows.steps, luck)
