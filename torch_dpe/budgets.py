@@ -47,7 +47,7 @@ LEAST_FOCUS = 0.05  # the weight of a row that the policy never visits, where th
 MOST_RATIO = 2.5  # the largest ρ at the widest bandwidth
 JACKKNIFE_GROUPS = 16
 NOISE_DRAWS = 3  # by which the noise in the fitted slope is measured
-FORESEEN_DRAWS = 3  # of the model, for each row's expected δ
+MOST_DRAWS = 8  # of the model, for each half of a row's expected δ
 ROLLED_STEPS = 60_000  # of each fold's roll-outs from the starts
 FEWEST_ROLLOUTS, MOST_ROLLOUTS, LONGEST_ROLLOUT = 128, 4096, 2000
 ROLLED_TAIL = 0.03  # the discount at which such a roll-out hands over to q
@@ -60,6 +60,7 @@ BROAD_SHARES = (0.005, 0.02, 0.1)  # tried for the one broad Gaussian
 
 # Bandwidths to try, as multiples of the logs' exploration, so that the choice does not depend on the actions' units
 LADDERS = {"auto": (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05), "bootstrap": (0.5, 0.25, 0.1, 0.05)}
+WIDEST_CALIBRATED = 0.7  # for a value: at 1 the kernel does nothing about what the basis lacks, such as a jump
 WIDE_RUNGS = 3  # those that a gradient from a rough q may use; narrow kernels would chase its passing errors
 
 # Small data are cross-fitted again, up to so many times, until about so many rows have been scored

@@ -21,6 +21,7 @@ FIXED_LENGTH = (10, 3)
 
 # Bandwidths
 SIGNIFICANT_GAP = 6.0  # variances, about 2.5 standard errors: many gaps are tested, and their tails are heavy
+ROWS_FOR_A_VARIANCE = 300  # effective ones, from which a narrow kernel's small variance is believed
 FEWEST_EFFECTIVE_ROWS = 30  # under a kernel; with fewer, an estimate and its standard error both collapse
 
 # Overlap: a point is far from the logs if its third neighbour there is further than is usual, and not near

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from problems import SYSTEM, TINY, arrays_of, linear
+from problems import SYSTEM, TINY, arrays_of, covers, linear
 
 import torch_dpe as dpe
 
@@ -59,5 +59,13 @@ def test_data_beyond_the_pool_are_scored_the_same_way():
     from torch_dpe.envs.linear_nuisances import TrueNuisances
 
     data, options = SYSTEM.logs(300, horizon=4), {"bandwidth": 0.4, "nuisances": TrueNuisances()}
+    options["estimator"] = "mpgk"  # calibrated weights are settled part by part
     whole, parts = (dpe.gradient(linear(0.5), data, max_rows=rows, **options) for rows in (10_000, 100))
     torch.testing.assert_close((whole.flat, whole.stderr), (parts.flat, parts.stderr))
+
+
+def test_each_part_beyond_the_pool_is_calibrated_too():
+    data, options = SYSTEM.logs(3000, horizon=4), {"nuisances": dpe.Sieve(interactions=False), "max_rows": 4000}
+    value, gradient = (f(linear(0.4), data, bandwidth=0.7, **options) for f in (dpe.evaluate, dpe.gradient))
+    assert value.episodes == 3000 and covers(value, SYSTEM.value(0.4, horizon=4))
+    assert gradient.flat.item() == pytest.approx(float(SYSTEM.gradient(0.4, horizon=4)), abs=3 * gradient.stderr.item())

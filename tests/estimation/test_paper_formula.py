@@ -106,8 +106,8 @@ def test_the_heads_are_the_derivatives_of_q_and_w(nuisances, estimand):
         ("cdrd", "cpgd"),
         ("mdrk", "mpgk"),
         ("mdrd", "mpgd"),
-        ("mdr", "mpg"),
     ]
+    + [(dpe.Estimator(clip=1e9),) * 2]  # the defaults before their calibration, whose basis moves with θ
     + [(x, x) for x in (dpe.Estimator(normalize=True, clip=3), dpe.Estimator(weights="cumulative", normalize=True))],
 )
 def test_each_gradient_is_the_total_derivative_of_its_value(value, gradient):

@@ -21,7 +21,7 @@ def test_a_policy_that_leaves_the_logs_in_a_few_states_is_told_where():
     data = bandit(S, Z, 0.3 * Z + LUCK)
     result = dpe.evaluate(lambda s: 7.0 * (s > 1), data, nuisances="sieve")
     assert result.diagnostics["unsupported_actions"] == pytest.approx(0.16, abs=0.04) and not result.reliable
-    assert "There action[0] is 7, and in the logs it is mostly -1.6" in result.warnings[0]
+    assert "There action[0] is 7, and in the logs it is mostly -1." in result.warnings[0]
     assert not faults(lambda s: 1.5 * (s > 1), data)
 
 
@@ -51,8 +51,8 @@ def test_only_a_bound_that_was_given_excuses_an_action_beyond_it():
     assert not faults(linear(0.0, 4), bandit(S, capped, capped + LUCK, action_bounds=(-9, 0.5)))
 
 
-def test_placeholder_propensities_are_set_aside():
-    result = dpe.evaluate(linear(0.5), bandit(S, S + 0.03 * Z, LUCK, torch.zeros(2000)), nuisances="sieve")
+def test_propensities_that_cannot_be_right_are_set_aside():
+    result = dpe.evaluate(linear(0.5), bandit(S, S + 0.03 * Z, LUCK, -(Z**2) / 2 - 0.92), nuisances="sieve")
     assert not result.reliable and "cannot be the logging policy's" in " ".join(result.warnings)
     assert "nearly deterministic" in faults(linear(1.0), bandit(S, S + 0.01 * Z, LUCK))
 

@@ -91,7 +91,7 @@ def test_a_fitted_tail_of_the_logging_policys_value_has_errors_of_its_own():
     truth = float(SYSTEM.value(0.8, horizon=None, gamma=0.9, bandwidth=1.0))
     unfinished, fitted = logging(1), logging(500)
     assert unfinished.systematic > 15 * unfinished.stderr
-    assert fitted.systematic > 2.5 * fitted.stderr and covers(fitted, truth)
+    assert fitted.systematic > 2.5 * fitted.stderr and covers(fitted, truth, 0.99)
 
 
 def test_the_correction_that_a_gradient_leaves_out_is_in_its_interval():

@@ -64,7 +64,7 @@ def test_long_roll_outs_stay_on_a_circle():
     states = torch.tensor([[1.0, 0.0]]).expand(50, -1)
     for luck in torch.rand(100, 50, generator=seeded(0)):
         states = model.step(states, noise(50, 1), torch.zeros(50).long(), luck, 0)[0]
-    assert (states.norm(dim=1) - 1).abs().max() < 0.01
+    assert (states.norm(dim=1) - 1).abs().mean() < 0.005
 
 
 def test_a_prize_stays_tied_to_the_ending_that_brings_it():

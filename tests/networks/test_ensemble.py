@@ -33,7 +33,7 @@ def test_the_axes_become_the_gradients_singular_vectors_and_the_momentum_turns_w
 
 def test_soap_solves_a_problem_whose_inputs_are_too_alike_for_adam():
     x = noise(2000, 1) + 0.1 * noise(2000, 8, seed=1)
-    y = x[:, :1] - x[:, 1:2]
+    y = 7 * (x[:, :1] - x[:, 1:2])
     adam, soap = (regress(x, y, [1], 300, soap=soap, decay=0)[1] for soap in (False, True))
     assert soap < 1e-3 * y.var() and soap < adam / 10
 

@@ -50,6 +50,8 @@ def _ladder(problem: Problem, behavior: Behavior, policy: Policy) -> list[Kernel
     actions = problem.support.clip(policy.act(rows.observations, rows.steps))
     kernels: list[Kernel] = []
     for multiple in budgets.LADDERS[str(problem.options.bandwidth)]:
+        if problem.estimator.calibrated and not problem.gradient and multiple > budgets.WIDEST_CALIBRATED:
+            continue
         kernel = problem.kernel(torch.maximum(multiple * behavior.noise, floor))
         ratios = (kernel.log_prob(rows.actions, actions) - log_density).softmax(0)
         few = effective_size(ratios) < thresholds.FEWEST_EFFECTIVE_ROWS
@@ -87,8 +89,9 @@ def choose(problem: Problem, ladders: Sequence[list[Scores]]) -> list[Evidence]:
         risks = torch.stack([standard_error(x) ** 2 for x in _averaged(ladders, "total")])
     else:  # the spread of the starts is the same at every bandwidth, and would only blur the choice
         risks = torch.stack([standard_error(x) ** 2 for x in _averaged(ladders, "corrections")])
-        if problem.estimator.calibrated:  # a narrower kernel only adds noise here, whatever its few rows suggest
-            risks = risks.cummax(0).values
+        # A variance that rests on few rows is too often small by luck, so it may not undercut a wider kernel's.
+        few = [effective_size(scores.rows["weights"]) < thresholds.ROWS_FOR_A_VARIANCE for scores in ladders[0]]
+        risks = risks.cummax(0).values.where(torch.tensor(few, device=risks.device)[:, None], risks)
         risks = risks + _biases(ladders) ** 2
     return at_rung(ladders, int(risks.sum(1).argmin()))
 

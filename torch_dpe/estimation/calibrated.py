@@ -22,10 +22,14 @@ from .row_scores import Adjustment, RowScorer
 
 @dataclass(frozen=True)
 class Forecast:
-    """What the one-step model expects δ to be on each row [N], and its sum over the policy's roll-outs, by episode."""
+    """What the one-step model expects δ to be on each row, and its sum over the policy's roll-outs, by episode."""
 
-    residuals: Tensor
+    halves: Tensor  # [N, 2], from separate draws
     per_episode: Tensor  # [N], the same on all of a fold's rows
+
+    @property
+    def residuals(self) -> Tensor:
+        return self.halves.mean(1)
 
 
 class Calibration:
@@ -60,8 +64,9 @@ class Calibration:
         self.trust, self.forecast = self.residuals.new_zeros(()), forecast
         if forecast is not None:
             # One more function to balance: the δ that the model foresees. It counts as far as the real δ follows it.
-            foreseen = self.focus * forecast.residuals
-            together, alone = problem.workers.sum(foreseen @ self.residuals, foreseen @ forecast.residuals)
+            # The product of the two halves measures its size without the noise of the draws.
+            together = self.focus @ (forecast.residuals * self.residuals)
+            together, alone = problem.workers.sum(together, self.focus @ forecast.halves.prod(1))
             self.trust = (together / alone.clamp(min=1e-300)).clamp(0, 1)
             self.residuals = self.residuals - self.trust * forecast.residuals * rows.usable
         self.offset = 0 * self.starts if forecast is None else self.trust * forecast.per_episode

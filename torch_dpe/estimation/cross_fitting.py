@@ -165,6 +165,6 @@ def _score(
 def _forecast(nuisances: Nuisances, views: Sequence[RowScorer]) -> Forecast | None:
     if (foresight := nuisances.foresight) is None:
         return None
-    residuals = [foresight.backups(view.k, view.rows) - view.baseline.value for view in views]
+    residuals = [foresight.backups(view.k, view.rows) - view.baseline.value[:, None] for view in views]
     sums = [foresight.sums[view.k].mean().expand(len(view.rows)) for view in views]
     return Forecast(torch.cat(residuals), torch.cat(sums))

@@ -38,8 +38,9 @@ def infer_value(problem: Problem, repeats: Sequence[Evidence]) -> Evaluation:
         faults.append(
             f"The raw estimate, {value:.5g}, is outside what the logged rewards allow ({low:.5g} to {high:.5g})."
         )
-    if faults and problem.estimator.calibrated:  # a sound estimate may beat every logged reward, but a guess may not
-        value = min(max(value, low), high) + 0.0  # not minus zero
+    if problem.estimator.calibrated:  # a sound estimate may beat every logged reward, but a guess may not
+        margin = 0 if faults else thresholds.BEYOND_LOGGED_REWARDS * (high - low)
+        value = min(max(value, low - margin), high + margin) + 0.0  # not minus zero
 
     usable = problem.pool.scored.nonzero()[:, 0]
     sample, weights = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)], scores.rows["weights"]

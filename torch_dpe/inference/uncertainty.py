@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from .evidence import Evidence, standard_error
@@ -57,9 +58,9 @@ class Uncertainty:
 
 
 def excess_variance(scores: Tensor, folds: Tensor) -> Tensor:
-    """The variance [D] between the folds' estimates, less twice what their episodes' sampling noise explains."""
+    """The variance [D] between the folds' estimates, less what sampling noise would give 19 times in 20."""
     each = [scores[folds == k] for k in folds.unique()]
     if len(each) < 2 or min(map(len, each)) < 2:
         return scores.new_zeros(scores.shape[1])
     noise = torch.stack([standard_error(fold) ** 2 for fold in each]).mean(0)
-    return torch.stack([fold.mean(0) for fold in each]).var(0) - 2 * noise
+    return torch.stack([fold.mean(0) for fold in each]).var(0) - noise * chdtri(len(each) - 1, 0.05) / (len(each) - 1)

@@ -29,6 +29,7 @@ class Foresight:
     target: Target
     path: Rollouts  # from the starts that each fold holds out
     sums: Tensor  # [K, n], of the discounted δ along each roll-out
+    draws: int  # of the model, for each half of a row's expected δ
 
     @staticmethod
     def of(dynamics: Dynamics, q: Critic, pool: Pool, target: Target, steps: int) -> Foresight:
@@ -46,7 +47,7 @@ class Foresight:
         first, last = (q(pool.inputs(path.observations[t], path.actions[t], path.steps[t])) for t in (0, -1))
         returns, carried = path.jumps()
         sums = returns[0] + carried[0] * q.attainable(last, path.steps[-1]) - first
-        return Foresight(dynamics, q, target, path, sums.double())
+        return Foresight(dynamics, q, target, path, sums.double(), min(max(1, steps // len(rows)), budgets.MOST_DRAWS))
 
     @property
     def noise(self) -> Tensor:
@@ -55,8 +56,8 @@ class Foresight:
         return (means - means.mean())[:, None] / math.sqrt(len(means) * (len(means) - 1))
 
     def backups(self, k: int, rows: Transitions) -> Tensor:
-        """Fold k's expected r + γ v(s′), [N], from a few draws."""
-        pool, draws = self.dynamics.pool, budgets.FORESEEN_DRAWS
+        """Fold k's expected r + γ v(s′), twice over from separate draws, [N, 2]."""
+        pool, draws = self.dynamics.pool, 2 * self.draws
         # Luck from the row's own place in the logs: the same whichever worker or part the row falls to.
         luck = ((rows.episodes * 7919 + rows.steps).double() * (5**0.5 - 1) / 2).frac()
 
@@ -65,6 +66,6 @@ class Foresight:
             successors, rewards, discounts = self.dynamics.step(observations, actions, steps, lucks, k)
             successors, after = successors.flatten(0, 1), pool.estimand.after(steps).repeat(draws)
             values = self.q(pool.inputs(successors, self.target.actions(successors, after), after), k)
-            return (rewards + discounts * values.view(draws, -1)).mean(0)
+            return (rewards + discounts * values.view(draws, -1)).view(self.draws, 2, -1).mean(0).T
 
         return chunked(backup, rows.observations, rows.actions, rows.steps, luck)

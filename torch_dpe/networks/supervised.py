@@ -43,6 +43,7 @@ def supervise(
     judge, generator = partial(criterion or loss, split.aside), seeded(*split.key, "batches")
     best, lowest = [p.clone() for p in network.parameters()], judge()
     steps, checked, gained = plan.steps, 0, 0
+    least_gain = thresholds.LEAST_GAIN + 3 / split.aside.shape[1]  # a few parameters gain that much by luck
     for step in itertools.count(1):
         if step > steps:
             break
@@ -51,7 +52,7 @@ def supervise(
         if step == steps or step >= max(checked + budgets.FIRST_CHECK, budgets.CHECK_GROWTH * checked):
             current, checked = judge(), step
             better = current < lowest
-            gained = step if (current < lowest - thresholds.LEAST_GAIN).any() else gained
+            gained = step if (current < lowest - least_gain).any() else gained
             lowest = current.fmin(lowest)
             for kept, parameter in zip(best, network.parameters(), strict=True):
                 kept[better] = parameter[better]
