@@ -206,9 +206,7 @@ def main() -> None:
     arguments.log.parent.mkdir(parents=True, exist_ok=True)
     arguments.log.touch()
     done = {tuple(x["key"]): x for x in map(json.loads, arguments.log.read_text().splitlines())}
-    print(
-        "| problem | data sets | truth | RMSE | coverage | half-width / RMSE | reliable | decided | RMSE / best fixed h |"
-    )
+    print("| problem | data sets | truth | RMSE | coverage | half-width / RMSE | reliable | decided | RMSE / best h |")
     print("|---" * 9 + "|")
     for kind, count in (("value", arguments.data_sets), ("gradient", arguments.gradients)):
         for name, problem in problems().items() if count else ():

@@ -60,7 +60,6 @@ BROAD_SHARES = (0.005, 0.02, 0.1)  # tried for the one broad Gaussian
 
 # Bandwidths to try, as multiples of the logs' exploration, so that the choice does not depend on the actions' units
 LADDERS = {"auto": (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05), "bootstrap": (0.5, 0.25, 0.1, 0.05)}
-WIDEST_CALIBRATED = 0.7  # for a value: at 1 the kernel does nothing about what the basis lacks, such as a jump
 WIDE_RUNGS = 3  # those that a gradient from a rough q may use; narrow kernels would chase its passing errors
 
 # Small data are cross-fitted again, up to so many times, until about so many rows have been scored

@@ -10,6 +10,7 @@ from scipy import stats
 
 import torch_dpe as dpe
 from torch_dpe import budgets
+from torch_dpe.inference.evidence import noise_share
 from torch_dpe.inference.results import critical
 from torch_dpe.inference.uncertainty import Uncertainty
 
@@ -97,3 +98,10 @@ def test_a_fitted_tail_of_the_logging_policys_value_has_errors_of_its_own():
 def test_the_correction_that_a_gradient_leaves_out_is_in_its_interval():
     result = dpe.gradient(linear(0.3), one_step(3000), nuisances=dpe.Sieve(interactions=False), correction=0)
     assert abs(result.flat.item() - 1.4) > 10 * result.stderr and covers(result, 1.4)
+
+
+@pytest.mark.parametrize("size", [0.3, 1, 10])
+def test_a_correction_is_shrunk_by_at_most_half_of_its_standard_error(size):
+    scores = noise(400, 1).double()
+    scores = (scores - scores.mean()) / scores.std() * 20 + size
+    assert size * noise_share(scores) == pytest.approx(size / (1 + size**2)) and size * noise_share(scores) < 0.5001

@@ -84,7 +84,6 @@ class Partly(torch.nn.Linear):
 def test_a_lower_bound_can_vouch_for_a_policy_that_partly_leaves_the_logs(dose, expected):
     policy = Partly(1, 1)
     policy.load_state_dict(linear(0.0, dose).state_dict())
-    policy.weight.data += 0.3 * (dose < 1)
     run = dpe.train(
         bandit(S, Z, Z + 0.1 * LUCK), policy=policy, rounds=0, holdout=0.5, **BRIEF | {"nuisances": dpe.Sieve(degree=1)}
     )

@@ -50,8 +50,6 @@ def _ladder(problem: Problem, behavior: Behavior, policy: Policy) -> list[Kernel
     actions = problem.support.clip(policy.act(rows.observations, rows.steps))
     kernels: list[Kernel] = []
     for multiple in budgets.LADDERS[str(problem.options.bandwidth)]:
-        if problem.estimator.calibrated and not problem.gradient and multiple > budgets.WIDEST_CALIBRATED:
-            continue
         kernel = problem.kernel(torch.maximum(multiple * behavior.noise, floor))
         ratios = (kernel.log_prob(rows.actions, actions) - log_density).softmax(0)
         few = effective_size(ratios) < thresholds.FEWEST_EFFECTIVE_ROWS

@@ -85,7 +85,7 @@ class MPGK(nn.Module):
         if self.learner.has_networks:
             self.networks = self.learner.networks
         modelled = isinstance(self.learner.q, NeuralQ) and self.networks.dynamics is not None
-        self.imagined = imagined if modelled else 0.0
+        self.imagined = imagined if modelled and problem.estimator.q_at != "none" else 0.0
         if self.imagined:
             self.networks.imagination = Imagination(self.problem.pool)
         self.scores: Scores | None = None  # the last refit's, along a few directions

@@ -43,6 +43,7 @@ class Scored:
     def columns(self) -> dict[str, Tensor]:
         """What diagnostics look at."""
         inputs = {name: self.inputs[name].detach() for name in ("w", "log_ratio")}
+        inputs["advantages"] = (self.inputs["start"] - self.inputs["baseline"]).detach()
         return inputs | {"weights": self.weights.detach(), "residuals": self.residuals}
 
     def sensitivities(self) -> dict[str, Tensor]:

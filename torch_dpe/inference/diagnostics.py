@@ -59,7 +59,7 @@ def mean_overlap(problem: Problem, nuisances: Nuisances, w: Tensor) -> float:
 
 def diagnose(problem: Problem, scores: Scores) -> Diagnosis:
     nuisances, w, rows, estimator = scores.nuisances, scores.rows["w"], problem.rows, problem.estimator
-    visits = overlap.Visits.of(problem, nuisances, w)
+    visits = overlap.Visits.of(problem, nuisances, w, scores.rows["advantages"])
     unsupported, actions = overlap.unsupported_actions(problem, nuisances, visits)
     deviations = chunked(nuisances.behavior.moments, rows.observations[visits.usual], rows.steps[visits.usual])[:, 1]
     exploration = torch.minimum(deviations.mean(0), nuisances.behavior.noise) / spread(rows.actions)

@@ -50,3 +50,9 @@ def signal_share(scores: Tensor, variances: float = 2.0) -> float:
     noise = standard_error(scores).square().sum()
     size = scores.mean(0).square().sum()
     return float((1 - variances * noise / size.clamp(min=1e-300)).clamp(min=0))
+
+
+def noise_share(scores: Tensor) -> float:
+    """se² / (se² + mean²). Taking this share off a mean never moves it by more than half of its standard error."""
+    noise = standard_error(scores).square().sum()
+    return float(noise / (noise + scores.mean(0).square().sum()).clamp(min=1e-300))

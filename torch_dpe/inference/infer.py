@@ -12,7 +12,7 @@ from .. import budgets, thresholds
 from ..errors import DivergenceError
 from ..problem.problem import Problem
 from . import diagnostics
-from .evidence import Evidence, standard_error
+from .evidence import Evidence, noise_share, standard_error
 from .results import Estimate, Evaluation, Gradient
 from .uncertainty import Uncertainty
 
@@ -26,10 +26,13 @@ def infer_value(problem: Problem, repeats: Sequence[Evidence]) -> Evaluation:
     diagnosis = diagnostics.diagnose(problem, scores)
     faults, remarks, apart = list(diagnosis.faults), list(diagnosis.remarks), float(errors.parts["folds"])
     few = diagnosis.numbers.get("effective_transitions", math.inf) < thresholds.FEWEST_EFFECTIVE_ROWS
-    if few and problem.estimator.calibrated and isinstance(problem.options.bandwidth, str):
-        correction = float(torch.stack([x.scores.corrections.mean() for x in repeats]).mean())
-        remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
-        value, systematic = value - correction, math.hypot(systematic, correction)
+    if problem.estimator.calibrated and isinstance(problem.options.bandwidth, str):
+        corrections = torch.stack([x.scores.corrections for x in repeats]).mean(0)
+        correction = float(corrections.mean())
+        value -= correction * (1 if few else noise_share(corrections))
+        if few:
+            remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
+            systematic = math.hypot(systematic, correction)
     if apart > max(thresholds.MOST_DISAGREEMENT * diagnostics.return_spread(problem), 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
     low, high = diagnostics.attainable(problem)

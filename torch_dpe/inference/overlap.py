@@ -27,8 +27,11 @@ class Visits:
     usual: Tensor  # rows of other episodes, which show how far apart logged rows usually are
 
     @staticmethod
-    def of(problem: Problem, nuisances: Nuisances, w: Tensor) -> Visits:
-        """From the model's roll-outs if there are any, and otherwise from the logged states, weighted by w."""
+    def of(problem: Problem, nuisances: Nuisances, w: Tensor, advantages: Tensor) -> Visits:
+        """From the model's roll-outs if there are any, and otherwise from the logged states, weighted by w.
+
+        There the policy is credited with the logged reward plus its own action's advantage over the logged one.
+        """
         pool, rows = problem.pool, problem.rows
         generator = pool.generator("overlap")
 
@@ -36,7 +39,12 @@ class Visits:
             weights = weights.double().cpu().nan_to_num(0, 0, 0).clamp(min=1e-300)
             return torch.multinomial(weights, count, replacement=True, generator=generator)
 
-        observations, steps, rewards, weights = rows.observations, rows.steps, rows.rewards, w * rows.usable
+        observations, steps, rewards, weights = (
+            rows.observations,
+            rows.steps,
+            rows.rewards + advantages,
+            w * rows.usable,
+        )
         length = weights.sum() / (rows.first & (pool.fold >= 0)).sum()
         if nuisances.foresight is not None:
             path = nuisances.foresight.path

@@ -51,8 +51,7 @@ class Learner:
         """Nuisances for all the `kernels`, in as few fits as will serve them. Unless `warm`, each starts afresh."""
         if problem.estimator.smoothing > 0 or self.w.follows_bandwidth:
             return [self._fit(problem, policy, kernel, [kernel], warm) for kernel in kernels]
-        ladder = isinstance(problem.options.bandwidth, str) and (problem.gradient or not problem.estimator.calibrated)
-        pilot = kernels[min(1, len(kernels) - 1) if ladder else 0]
+        pilot = kernels[min(1, len(kernels) - 1)] if isinstance(problem.options.bandwidth, str) else kernels[0]
         return [self._fit(problem, policy, pilot, kernels, warm)]
 
     def _fit(self, problem: Problem, policy: Policy, pilot: Kernel, served: Sequence[Kernel], warm: bool) -> Nuisances:

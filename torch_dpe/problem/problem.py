@@ -69,10 +69,6 @@ class Problem:
         return Problem(data, options, name, estimator, fold, order, pool, tuple(beyond), fine=gradient)
 
     @property
-    def gradient(self) -> bool:
-        return self.fine or self.rough
-
-    @property
     def estimand(self) -> Estimand:
         return self.pool.estimand
 
