@@ -148,3 +148,11 @@ def test_the_gradients_errors_match_its_spread_over_data_sets():
     found = [dpe.gradient(linear(0.6), SYSTEM.logs(200, horizon=3, seed=seed), **options) for seed in range(20)]
     errors = torch.cat([x.flat for x in found]) - SYSTEM.gradient(0.6, horizon=3)
     assert 0.6 < errors.square().mean().sqrt() / torch.cat([x.stderr for x in found]).mean() < 1.6
+
+
+def test_a_value_needs_no_slopes_of_a_users_own_q():
+    class Outside:
+        def fit_q(self, rows, target):
+            return lambda s, a, t: torch.tensor(-((a.numpy() - s.numpy()) ** 2)[:, 0])
+
+    assert dpe.evaluate(linear(0.3), one_step(2000), nuisances=Outside()).value == pytest.approx(-0.49, abs=0.05)

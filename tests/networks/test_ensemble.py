@@ -3,6 +3,7 @@
 import torch
 from problems import noise
 
+from torch_dpe import budgets
 from torch_dpe.networks.eigenbasis import Eigenbasis
 from torch_dpe.networks.ensemble import EnsembleMLP
 from torch_dpe.networks.sampling import Split, seeded, take
@@ -31,9 +32,10 @@ def test_the_axes_become_the_gradients_singular_vectors_and_the_momentum_turns_w
     torch.testing.assert_close(second, torch.ones_like(second), atol=1e-4, rtol=0)
 
 
-def test_soap_solves_a_problem_whose_inputs_are_too_alike_for_adam():
+def test_soap_solves_a_problem_whose_inputs_are_too_alike_for_adam(monkeypatch):
+    monkeypatch.setattr(budgets, "PATIENCE", 300)
     x = noise(2000, 1) + 0.1 * noise(2000, 8, seed=1)
-    y = 7 * (x[:, :1] - x[:, 1:2])
+    y = x[:, :1] - x[:, 1:2]
     adam, soap = (regress(x, y, [1], 300, soap=soap, decay=0)[1] for soap in (False, True))
     assert soap < 1e-3 * y.var() and soap < adam / 10
 

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from .. import budgets, calibration
 from ..data.transitions import Transitions, following
-from ..networks.sampling import seeded
 from ..networks.tensors import chunked
 from ..nuisances.balance import Balance
-from ..policies.wrapping import CHUNK
 from ..problem.problem import Problem
 from ..scores import residual
 from .row_scores import Adjustment, RowScorer
@@ -99,24 +97,24 @@ class Calibration:
             torch.cat([x.sum(0, True), x.sum(0, True) - x[left_out]]) for x in sums
         )
 
-        def estimates(ridge: float) -> tuple[Tensor, Tensor]:
-            solver = calibration.solver(calibration.Moments(mass, gram, flow), ridge)
-            return solver, (total + (solver @ projected * imbalance).sum(1)) / episodes[:, None]
-
-        def debiased(found: Tensor) -> Tensor:
-            return calibration.jackknife(found) if len(found) > 1 else found[0]
-
-        solvers, found = estimates(budgets.RIDGE)
+        self._moments, self._rest = calibration.Moments(mass, gram, flow), (projected, imbalance, total, episodes)
+        solvers = calibration.solver(self._moments, budgets.RIDGE)
         errors = (solvers @ projected)[..., 0]
         self.solver, self.error = solvers[0], errors[0]  # β
         self.errors_without = errors[left_out.cumsum(0) * left_out]  # [groups, M]: β without each group's rows
         self.multipliers = self.solver.T @ imbalance[0]  # λ, [M, H]
-        self.estimates, self.episodes = debiased(found), episodes[0]
-        self.looser = lambda: debiased(estimates(budgets.RIDGE / 10)[1])
+        self.estimates, self.episodes = self._estimates(solvers), episodes[0]
+
+    def _estimates(self, solvers: Tensor) -> Tensor:
+        """The value [H], from the solvers for all the rows and for those that each leave one group out."""
+        projected, imbalance, total, episodes = self._rest
+        found = (total + (solvers @ projected * imbalance).sum(1)) / episodes[:, None]
+        return calibration.jackknife(found) if len(found) > 1 else found[0]
 
     def gaps(self) -> dict[str, Tensor]:
         """How far the value [H] would move by another defensible choice."""
-        gaps = {"ridge": self.looser() - self.estimates}
+        looser = self._estimates(calibration.solver(self._moments, budgets.RIDGE / 10))
+        gaps = {"ridge": looser - self.estimates}
         if self.forecast is not None:
             # The weights alone give the foreseen δ another sum than the roll-outs do. The truth may lie with either.
             by_weights = self.trust * self.forecast.residuals * self.rows.usable @ self.calibrated
@@ -149,36 +147,6 @@ class Calibration:
         mean = self.problem.workers.sum(shares.sum(0))[0] / self.episodes
         return shares + starts * (self.estimates - mean + self.offset[:, None])
 
-    def visits(self, rung: int) -> Tensor:
-        """The policy's discounted visits to each row's state, [N]."""
-        return self.starts + (self.carried * self.calibrated[:, rung]).roll(1)
-
-    def _along_actions(self, coefficients: Tensor) -> Tensor:
-        """The slope [N, A] of the basis times `coefficients` [M], in the policy's action."""
-        slopes, own = [], torch.cat([view.value.slope for view in self.views])
-        columns = self.rows.observations, self.actions, self.rows.steps, self.values, own
-        for observations, actions, steps, values, slope in zip(*(x.split(CHUNK) for x in columns), strict=True):
-            with torch.enable_grad():
-                moved = actions.clone().requires_grad_()
-                basis = self.balance(observations, moved, steps, actions, values + (slope * (moved - actions)).sum(1))
-                slopes += torch.autograd.grad((basis.double() @ coefficients).sum(), moved)
-        return torch.cat(slopes).double()
-
-    @cached_property
-    def missed_slope(self) -> Tensor:
-        """The slope [N, A] of q's fitted error in the policy's action: what the logs show and q does not."""
-        return self._along_actions(self.error)
-
-    def signal_share(self) -> Tensor:
-        """The share of `missed_slope`, where the policy goes, that is not the noise of its fit."""
-        noise, weights = self.balance.nuisances.behavior.noise, self.visits(0).clamp(min=0)
-        deviations = self.errors_without - self.errors_without.mean(0)
-        signs = torch.randint(2, (budgets.NOISE_DRAWS, len(deviations)), generator=seeded("signs")).to(deviations)
-        draws = [self._along_actions(x) for x in (2 * signs - 1) @ deviations]  # each is a draw of the fit's noise
-        sizes = torch.stack([weights @ (x * noise).square().sum(1) for x in (self.missed_slope, *draws)])
-        (sizes,) = self.problem.workers.sum(sizes)
-        return (1 - sizes[1:].mean() / sizes[0].clamp(min=1e-300)).clamp(min=0)
-
     def adjustments(self, rung: int) -> list[Adjustment]:
         """For each view, what turns the paper's weights and δ into the calibrated ones."""
         columns = self.moves(self.multipliers[:, rung, None])[:, 0], self.residuals - self.remaining
@@ -186,37 +154,3 @@ class Calibration:
 
     def split(self, column: Tensor) -> tuple[Tensor, ...]:
         return column.split([len(view.rows) for view in self.views])
-
-    def slope_shares(self, rung: int, tangents: Tensor, pushed: Tensor) -> Tensor:
-        """The missed slope's part of ψ, [N, D], when the policy's actions move by `tangents` [N, A, D]."""
-        shares = self.visits(rung)[:, None] * (self.missed_slope[..., None] * tangents).sum(1)
-        return shares + self.rebalanced(pushed[rung])
-
-    def rebalanced(self, imbalance: Tensor) -> Tensor:
-        """The part of ψ [N, D] from the move of the weights that removes a new `imbalance` [M, D]. Its mean is zero."""
-        workers = self.problem.workers
-        shares = self.moves(self.solver.T @ workers.sum(imbalance)[0]) * self.remaining[:, None]
-        return shares - self.starts[:, None] * workers.sum(shares.sum(0))[0] / self.episodes
-
-    def pushed(self, tangents: Tensor) -> Tensor:
-        """The imbalance [H, M, D] that the basis at the policy gains when its actions move by `tangents`."""
-        visits = torch.stack([self.visits(rung) for rung in range(self.weights.shape[1])], 1)
-        slopes = torch.cat([view.value.slope for view in self.views])
-        # One pass for each action, or for each direction if those are fewer.
-        by_action = tangents.shape[1] < tangents.shape[2]
-        moves = torch.eye(tangents.shape[1]).to(tangents).expand(len(tangents), -1, -1) if by_action else tangents
-        total = self.error.new_zeros(visits.shape[1], len(self.error), tangents.shape[2])
-        for rows in torch.arange(len(visits), device=visits.device).split(CHUNK):
-            actions = self.actions[rows]
-
-            def basis(moved: Tensor, q: Tensor, rows: Tensor = rows) -> Tensor:
-                return self.balance(self.rows.observations[rows], moved, self.rows.steps[rows], self.actions[rows], q)
-
-            for i, move in enumerate(moves[rows].unbind(-1)):
-                changes = move.to(actions), (slopes[rows] * move).sum(1)
-                change = torch.func.jvp(basis, (actions, self.values[rows]), changes)[1].double()
-                if by_action:
-                    total += torch.einsum("nh,nm,nd->hmd", visits[rows], change, tangents[rows, i])
-                else:
-                    total[..., i] += visits[rows].T @ change
-        return total

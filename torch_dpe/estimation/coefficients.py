@@ -14,6 +14,7 @@ from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from .cross_fitting import Fold, scored_parts
+from .missed_slope import MissedSlope
 from .row_scores import Local, RowScorer
 
 # d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term; the slope of q's error, as the calibration fits it
@@ -41,8 +42,9 @@ def linearise(problem: Problem, nuisances: Nuisances) -> Linearisation:
     for part in scored_parts(problem, nuisances, folds):
         missed: Sequence[Tensor | None] = [None] * len(folds)
         if (calibration := part.calibration) is not None:
-            missed = calibration.split(calibration.visits(0)[:, None] * calibration.missed_slope / episodes)
-            signal += float(calibration.signal_share() * calibration.episodes) / episodes
+            fitted = MissedSlope(calibration)
+            missed = calibration.split(fitted.visits(0)[:, None] * fitted.slope / episodes)
+            signal += float(fitted.signal_share() * calibration.episodes) / episodes
             value += calibration.shares().sum() / episodes
         else:
             value += sum(scored.shares.detach().sum() for scored in part.scored[0]) / episodes

@@ -15,6 +15,7 @@ from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..problem.problem import Problem
 from .cross_fitting import Fold, Part, scored_parts
+from .missed_slope import MissedSlope
 from .row_scores import RowScorer
 
 
@@ -97,15 +98,16 @@ class _Derivatives:
             for fold, view in zip(self.folds, part.views, strict=True)
         ]
         of_q = [self._of_q(k, view, tangents[k]) for k, view in enumerate(part.views)]
-        found, calibration, joined = [], part.calibration, torch.cat(tangents)
-        pushed = joined if calibration is None else calibration.pushed(joined)
+        found, joined = [], torch.cat(tangents)
+        missed = None if part.calibration is None else MissedSlope(part.calibration)
+        pushed = joined if missed is None else missed.pushed(joined)
         for rung in range(len(part.scored)):
             rows = _joined([self._terms(part, rung, k, tangents[k], *of_q[k]) for k in range(len(of_q))])
             total, direct, of_weights, d_weights = map(rows.pop, ("total", "direct", "of_weights", "d_weights"))
-            if calibration is not None:
+            if missed is not None:
                 # All but the paper's weights' own derivative is smooth, and the same at every bandwidth.
-                direct = total - of_weights + calibration.slope_shares(rung, joined, pushed)
-                total = direct + of_weights + calibration.rebalanced(-calibration.differences.T @ d_weights)
+                direct = total - of_weights + missed.shares(rung, joined, pushed)
+                total = direct + of_weights + missed.rebalanced(-missed.calibration.differences.T @ d_weights)
             found.append(_Shares(total, direct, rows))
         return found
 

@@ -44,10 +44,8 @@ def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
     if not nuisances.behavior.logged:
         losses["behavior"] = -nuisances.behavior.on_pool.gather(0, problem.pool.fold[None])[0]
     scalars |= {f"held_out_loss/{name}": loss[logs.usable].mean() for name, loss in losses.items()}
-    scalars["data/distance_from_logs"] = (
-        diagnostics.distances(problem, nuisances)[logs.usable].square().mean().sqrt()
-        / nuisances.actions.shape[1] ** 0.5
-    )
+    distances = diagnostics.distances(problem, nuisances)[logs.usable]
+    scalars["data/distance_from_logs"] = (distances.square().mean() / nuisances.actions.shape[1]).sqrt()
 
     whole = replace(problem, name="mdr", reach=1.0)
     scores = episode_scores(whole, with_foresight(whole, nuisances))[0]

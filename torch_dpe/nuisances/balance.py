@@ -5,6 +5,7 @@ They are richer than q's own features. Their sizes act as a prior, since the cal
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -27,7 +28,8 @@ def value_slopes(pool: Pool, nuisances: Nuisances) -> Tensor:
         x = torch.cat([rows.observations, pool.support.clip(rows.actions)], 1).requires_grad_()
         total = 0 * x.sum()
         if q is not None:
-            total = total + q(*x.split(sizes, 1), rows.steps).sum()
+            with suppress(RuntimeError):  # a user's q may be made with NumPy, and then every input counts alike
+                total = total + q(*x.split(sizes, 1), rows.steps).sum()
         slopes = torch.autograd.grad(total, x)[0].nan_to_num(0, 0, 0) * spread(x.detach())
     return slopes if slopes.any() else torch.eye(x.shape[1]).to(x)
 

@@ -111,7 +111,7 @@ It is undecided if its interval holds zero.</p>
 {{ sentences(result.warnings, "warnings") }}
 <p class="soft">{% if not result.warnings %}No warnings. {% endif %}Estimator {{ result.estimator }}, bandwidth
 {% for h in result.bandwidth.tolist() %}{{ "%.3g" % h }}{{ "." if loop.last else ", " }}{% endfor %}
- The interval combines a sampling error of {{ "%.2g" % result.stderr }} with an allowance of
+ The interval combines a sampling error of {{ "%.2g" % result.stderr }} with a measured error of
 {{ "%.2g" % result.systematic }} for the fitted models and the smoothing.</p>
 <div class="plots">
 {% call figure(policy.sensitivity, "Sensitivity to bandwidth") %}

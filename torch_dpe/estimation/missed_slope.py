@@ -1,0 +1,88 @@
+"""What the calibration adds to a gradient: the slope in the action that the logs show and q misses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import budgets
+from ..networks.sampling import seeded
+from ..policies.wrapping import CHUNK
+from .calibrated import Calibration
+
+
+@dataclass(frozen=True)
+class MissedSlope:
+    calibration: Calibration
+
+    def visits(self, rung: int) -> Tensor:
+        """The policy's discounted visits to each row's state, [N]."""
+        fit = self.calibration
+        return fit.starts + (fit.carried * fit.calibrated[:, rung]).roll(1)
+
+    def _along_actions(self, coefficients: Tensor) -> Tensor:
+        """The slope [N, A] of the basis times `coefficients` [M], in the policy's action."""
+        fit = self.calibration
+        slopes, own = [], torch.cat([view.value.slope for view in fit.views])
+        columns = fit.rows.observations, fit.actions, fit.rows.steps, fit.values, own
+        for observations, actions, steps, values, slope in zip(*(x.split(CHUNK) for x in columns), strict=True):
+            with torch.enable_grad():
+                moved = actions.clone().requires_grad_()
+                basis = fit.balance(observations, moved, steps, actions, values + (slope * (moved - actions)).sum(1))
+                slopes += torch.autograd.grad((basis.double() @ coefficients).sum(), moved)
+        return torch.cat(slopes).double()
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """The slope [N, A] of q's fitted error in the policy's action: what the logs show and q does not."""
+        return self._along_actions(self.calibration.error)
+
+    def signal_share(self) -> Tensor:
+        """The share of `slope`, where the policy goes, that is not the noise of its fit."""
+        fit = self.calibration
+        noise, weights = fit.balance.nuisances.behavior.noise, self.visits(0).clamp(min=0)
+        deviations = fit.errors_without - fit.errors_without.mean(0)
+        signs = torch.randint(2, (budgets.NOISE_DRAWS, len(deviations)), generator=seeded("signs")).to(deviations)
+        draws = [self._along_actions(x) for x in (2 * signs - 1) @ deviations]  # each is a draw of the fit's noise
+        sizes = torch.stack([weights @ (x * noise).square().sum(1) for x in (self.slope, *draws)])
+        (sizes,) = fit.problem.workers.sum(sizes)
+        return (1 - sizes[1:].mean() / sizes[0].clamp(min=1e-300)).clamp(min=0)
+
+    def shares(self, rung: int, tangents: Tensor, pushed: Tensor) -> Tensor:
+        """The missed slope's part of ψ, [N, D], when the policy's actions move by `tangents` [N, A, D]."""
+        shares = self.visits(rung)[:, None] * (self.slope[..., None] * tangents).sum(1)
+        return shares + self.rebalanced(pushed[rung])
+
+    def rebalanced(self, imbalance: Tensor) -> Tensor:
+        """The part of ψ [N, D] from the move of the weights that removes a new `imbalance` [M, D]. Its mean is zero."""
+        fit = self.calibration
+        workers = fit.problem.workers
+        shares = fit.moves(fit.solver.T @ workers.sum(imbalance)[0]) * fit.remaining[:, None]
+        return shares - fit.starts[:, None] * workers.sum(shares.sum(0))[0] / fit.episodes
+
+    def pushed(self, tangents: Tensor) -> Tensor:
+        """The imbalance [H, M, D] that the basis at the policy gains when its actions move by `tangents`."""
+        fit = self.calibration
+        visits = torch.stack([self.visits(rung) for rung in range(fit.weights.shape[1])], 1)
+        slopes = torch.cat([view.value.slope for view in fit.views])
+        # One pass for each action, or for each direction if those are fewer.
+        by_action = tangents.shape[1] < tangents.shape[2]
+        moves = torch.eye(tangents.shape[1]).to(tangents).expand(len(tangents), -1, -1) if by_action else tangents
+        total = fit.error.new_zeros(visits.shape[1], len(fit.error), tangents.shape[2])
+        for rows in torch.arange(len(visits), device=visits.device).split(CHUNK):
+            actions = fit.actions[rows]
+
+            def basis(moved: Tensor, q: Tensor, rows: Tensor = rows) -> Tensor:
+                return fit.balance(fit.rows.observations[rows], moved, fit.rows.steps[rows], fit.actions[rows], q)
+
+            for i, move in enumerate(moves[rows].unbind(-1)):
+                changes = move.to(actions), (slopes[rows] * move).sum(1)
+                change = torch.func.jvp(basis, (actions, fit.values[rows]), changes)[1].double()
+                if by_action:
+                    total += torch.einsum("nh,nm,nd->hmd", visits[rows], change, tangents[rows, i])
+                else:
+                    total[..., i] += visits[rows].T @ change
+        return total
