@@ -15,7 +15,7 @@ from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from .logging_value import logging_value
-from .steps import estimate_value, learners_for
+from .steps import estimate_values, learners_for
 
 
 @documented(Options)
@@ -32,5 +32,6 @@ def compare(policies: Mapping[str, Any], data: Dataset, **options: Unpack[Keywor
     problem = Problem.of(data, Options.of(options), next(iter(policies.values())))
     wrapped = {name: problem.policy(policy) for name, policy in policies.items()}
     learners = learners_for(problem)
-    results = {name: estimate_value(learners, policy) for name, policy in wrapped.items()}
+    values = estimate_values(learners, list(wrapped.values()))
+    results = {name: (x.result, x.errors) for name, x in zip(wrapped, values, strict=True)}
     return paired(results, logging_value(problem, learners[0].settings))

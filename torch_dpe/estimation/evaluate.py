@@ -19,4 +19,4 @@ from .steps import estimate_value, learners_for
 def evaluate(policy: Any, data: Dataset, **options: Unpack[Keywords]) -> Evaluation:
     """Estimate the value of a deterministic policy from logged episodes."""
     problem = Problem.of(data, Options.of(options), policy)
-    return estimate_value(learners_for(problem), problem.policy(policy))[0]
+    return estimate_value(learners_for(problem), problem.policy(policy)).result

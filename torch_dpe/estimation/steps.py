@@ -8,8 +8,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -34,13 +34,27 @@ def learners_for(problem: Problem) -> list[Learner]:
     return [first, *(Learner(problem.dealt_again(repeat)) for repeat in range(1, first.repeats))]
 
 
-def estimate_value(learners: Sequence[Learner], policy: Policy) -> tuple[Evaluation, Uncertainty]:
-    """The evaluation, and the errors behind it, by which it can be paired with another."""
+@dataclass(frozen=True)
+class Valued:
+    """An evaluation, the errors by which it can be paired with another, and each repeat's scores."""
+
+    result: Evaluation
+    errors: Uncertainty
+    scores: list[Scores]
+
+
+def estimate_values(learners: Sequence[Learner], policies: Sequence[Policy]) -> Iterator[Valued]:
+    """Each policy's value in turn. What no policy changes is fitted once."""
+    for policy in policies:
+        yield estimate_value(learners, policy)
+
+
+def estimate_value(learners: Sequence[Learner], policy: Policy) -> Valued:
     problem = learners[0].problem
     kernels = bandwidth.candidates(problem, learners[0].behavior(problem), policy)
     ladders = [score_ladder(learner.problem, learner, policy, kernels) for learner in learners]
     repeats = bandwidth.choose(problem, ladders)
-    return infer_value(problem, repeats), Uncertainty.of(repeats)
+    return Valued(infer_value(problem, repeats), Uncertainty.of(repeats), [x.scores for x in repeats])
 
 
 def gradient_evidence(problem: Problem, learner: Learner, policy: Policy, directions: Tensor | None) -> Evidence:

@@ -37,7 +37,8 @@ def judge(problem: Problem, policy: nn.Module, path: Path, rounds: int) -> Judge
     logging = logging_value(problem, learner.settings)
 
     def compared(candidate: nn.Module) -> Comparison:
-        return _against(problem, *estimate_value([learner], problem.policy(candidate)), logging)
+        found = estimate_value([learner], problem.policy(candidate))
+        return _against(problem, found.result, found.errors, logging)
 
     last = compared(policy)
     if passes(last, thresholds.FALSE_CLAIMS / 2):
