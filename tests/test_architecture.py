@@ -29,6 +29,8 @@ LAYERS = [
     "thresholds",
     "errors",
 ]
+# A result's `to_html` and `plot` hand it up to the report, which is imported only when they are called.
+UPWARD = {("inference", "report")}
 
 
 def test_imports_point_one_way():
@@ -36,7 +38,9 @@ def test_imports_point_one_way():
         parts = file.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module and parts != ("__init__",):
-                assert LAYERS.index(node.module.partition(".")[0]) >= LAYERS.index(parts[0]), f"{file}: {node.module}"
+                layer = node.module.partition(".")[0]
+                deferred = (parts[0], layer) in UPWARD and node.col_offset > 0
+                assert deferred or LAYERS.index(layer) >= LAYERS.index(parts[0]), f"{file}: {node.module}"
 
 
 def test_no_modules_import_each_other_in_a_circle():

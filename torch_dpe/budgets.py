@@ -87,6 +87,13 @@ PACE_BATCHES = 8
 SMALL_ACTOR = 64  # parameters; up to here, every coordinate of a gradient gets a standard error
 RANDOM_DIRECTIONS = 4  # in their place, for a larger actor
 PLOTTED_ROWS = 5000
+CURVE_POINTS = 20  # the most in a grid that was not given
+BAND_DRAWS = 20_000  # for a curve's simultaneous band
+BENCHMARK_ROWS = 20_000  # on which the observed columns' strength as confounders is measured
+
+# What a run remembers of its logs
+KEPT_STATES = 2048  # of each half of the episodes, against which new rows are held
+KEPT_HASHES = 65_536  # of the rows that trained it
 
 
 def _between(low: float, value: float, high: float) -> int:

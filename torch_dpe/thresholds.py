@@ -45,6 +45,11 @@ MOST_UNREACHED = 0.25  # the share of a horizon that fewer episodes than the nex
 FEWEST_AT_A_STEP = 3
 MOST_LOST_TAIL = 0.01  # the share of the sum that an estimator without q may lose to time limits
 
+# Subgroups, and new rows
+MOST_SUBGROUP_VALUES = 10  # a column of numbers with more distinct ones is cut into bands
+BEYOND_LOGGED_RANGE = 0.05  # a new row is unlike the logs if a column lies outside their range by this share of it
+SEEN_ROWS = 0.02  # the share of the evaluated rows that may have trained the policy, without a warning
+
 # The logging policy's value
 NEGLIGIBLE_TAIL = 1e-3  # a share of the sum after the time limits that needs no fitted value
 

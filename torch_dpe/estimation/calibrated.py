@@ -147,6 +147,13 @@ class Calibration:
         mean = self.problem.workers.sum(shares.sum(0))[0] / self.episodes
         return shares + starts * (self.estimates - mean + self.offset[:, None])
 
+    def without_model(self, shares: Tensor) -> Tensor:
+        """`shares` with the foreseen δ left to the weights. The roll-outs' sum does not say which start earned it."""
+        if self.forecast is None:
+            return shares
+        foreseen = self.trust * self.forecast.residuals * self.rows.usable
+        return shares + self.calibrated * foreseen[:, None] - (self.starts * self.offset)[:, None]
+
     def adjustments(self, rung: int) -> list[Adjustment]:
         """For each view, what turns the paper's weights and δ into the calibrated ones."""
         columns = self.moves(self.multipliers[:, rung, None])[:, 0], self.residuals - self.remaining

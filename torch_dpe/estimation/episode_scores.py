@@ -76,9 +76,10 @@ def _values(part: Part) -> list[_Shares]:
         totals = torch.stack([torch.cat([x.shares for x in rung]) for rung in part.scored], 1)
     else:
         totals = part.calibration.shares()
+    own = totals if part.calibration is None else part.calibration.without_model(totals)  # for subgroups
     return [
-        _Shares(total[:, None], direct, _joined([x.columns for x in rung]))
-        for total, rung in zip(totals.T, part.scored, strict=True)
+        _Shares(total[:, None], direct, _joined([x.columns for x in rung]) | {"shares": shares})
+        for total, shares, rung in zip(totals.T, own.T, part.scored, strict=True)
     ]
 
 
