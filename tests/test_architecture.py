@@ -23,6 +23,7 @@ LAYERS = [
     "scores",
     "kernels",
     "workers",
+    "threads",
     "data",
     "keywords",
     "budgets",

@@ -3,6 +3,11 @@
 import math
 from dataclasses import dataclass
 
+# Threads
+MOST_THREADS = 8  # each holds one candidate's working memory, and all share Python's lock
+THREADED_ROWS = 20_000  # with fewer, the operations are so brief that threads only wait for that lock
+WIDE_NETWORK = 64  # units; a wider one is trained fold by fold, and multiplied in bfloat16 where that is quick
+
 # Supervised fits
 VALIDATION_SHARE = 0.15  # of a fold's training rows, set aside to choose between fits
 VALIDATION_ROWS = 2048  # the most that are set aside
@@ -49,6 +54,7 @@ JACKKNIFE_GROUPS = 16
 NOISE_DRAWS = 3  # by which the noise in the fitted slope is measured
 MOST_DRAWS = 8  # of the model, for each half of a row's expected δ
 ROLLED_STEPS = 60_000  # of each fold's roll-outs from the starts
+DIFFERENTIATED_STEPS = 20_000  # likewise, for a gradient
 FEWEST_ROLLOUTS, MOST_ROLLOUTS, LONGEST_ROLLOUT = 128, 4096, 2000
 ROLLED_TAIL = 0.03  # the discount at which such a roll-out hands over to q
 

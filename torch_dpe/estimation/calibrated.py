@@ -48,7 +48,7 @@ class Calibration:
         self.values = torch.cat([view.value.value for view in views])
         q = torch.cat([view.baseline.value for view in views])
         self.carried = problem.reach * rows.discounts
-        self.residuals = residual(rows.rewards, rows.discounts, following(self.values), q) * rows.usable
+        self.residuals = self.raw = residual(rows.rewards, rows.discounts, following(self.values), q) * rows.usable
 
         self.basis = chunked(balance, rows.observations, rows.actions, rows.steps, self.actions, q)
         self.basis *= rows.usable[:, None]
@@ -111,10 +111,18 @@ class Calibration:
         found = (total + (solvers @ projected * imbalance).sum(1)) / episodes[:, None]
         return calibration.jackknife(found) if len(found) > 1 else found[0]
 
+    @cached_property
+    def _looser(self) -> Tensor:
+        return calibration.solver(self._moments, budgets.RIDGE / 10)
+
+    def ridge_gap(self, imbalance: Tensor) -> Tensor:
+        """How far a looser ridge would move the gradient [D], whose directions bring this `imbalance` [M, D]."""
+        change = self._looser[0] @ self._rest[0][0, :, 0] - self.error
+        return change @ self.problem.workers.sum(imbalance)[0] / self.episodes
+
     def gaps(self) -> dict[str, Tensor]:
         """How far the value [H] would move by another defensible choice."""
-        looser = self._estimates(calibration.solver(self._moments, budgets.RIDGE / 10))
-        gaps = {"ridge": looser - self.estimates}
+        gaps = {"ridge": self._estimates(self._looser) - self.estimates}
         if self.forecast is not None:
             # The weights alone give the foreseen δ another sum than the roll-outs do. The truth may lie with either.
             by_weights = self.trust * self.forecast.residuals * self.rows.usable @ self.calibrated
@@ -135,6 +143,11 @@ class Calibration:
         """δ [N], less what q's error on the basis explains."""
         return self.residuals - self.differences @ self.error
 
+    @cached_property
+    def unseen(self) -> Tensor:
+        """The same by the β that was fitted without the row, so that it is of its true size."""
+        return self.residuals - self._left_out(self.differences)
+
     def _left_out(self, functions: Tensor) -> Tensor:
         """Each row's `functions` [N, M] times the β that was fitted without it, whose errors are of their true size."""
         return (functions @ self.errors_without.T).gather(1, self.group[:, None])[:, 0]
@@ -142,8 +155,7 @@ class Calibration:
     def shares(self) -> Tensor:
         """Each row's share of the score, [N, H]. Their spread over episodes takes in the error of β and of λ."""
         starts, values = self.starts[:, None], self.values + self._left_out(self.at_policy)
-        residuals = self.residuals - self._left_out(self.differences)
-        shares = starts * values[:, None] + self.calibrated * residuals[:, None]
+        shares = starts * values[:, None] + self.calibrated * self.unseen[:, None]
         mean = self.problem.workers.sum(shares.sum(0))[0] / self.episodes
         return shares + starts * (self.estimates - mean + self.offset[:, None])
 
@@ -156,7 +168,7 @@ class Calibration:
 
     def adjustments(self, rung: int) -> list[Adjustment]:
         """For each view, what turns the paper's weights and δ into the calibrated ones."""
-        columns = self.moves(self.multipliers[:, rung, None])[:, 0], self.residuals - self.remaining
+        columns = self.moves(self.multipliers[:, rung, None])[:, 0], self.raw - self.remaining
         return [Adjustment(*parts) for parts in zip(*(self.split(x) for x in columns), strict=True)]
 
     def split(self, column: Tensor) -> tuple[Tensor, ...]:

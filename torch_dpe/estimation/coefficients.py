@@ -15,7 +15,6 @@ from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from .cross_fitting import Fold, scored_parts
 from .missed_slope import MissedSlope
-from .row_scores import Local, RowScorer
 
 # d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term; the slope of q's error, as the calibration fits it
 TERMS = ("direct", "kernel", "q", "w", "calibration")
@@ -40,25 +39,35 @@ def linearise(problem: Problem, nuisances: Nuisances) -> Linearisation:
     q_sums: list[list[Tensor]] = [[] for _ in folds]
     w_sums: list[list[Tensor]] = [[] for _ in folds]
     for part in scored_parts(problem, nuisances, folds):
-        missed: Sequence[Tensor | None] = [None] * len(folds)
+        missed: Sequence[Tensor] = [torch.zeros_like(view.value.slope) for view in part.views]
+        trust = 0.0
         if (calibration := part.calibration) is not None:
             fitted = MissedSlope(calibration)
             missed = calibration.split(fitted.visits(0)[:, None] * fitted.slope / episodes)
             signal += float(fitted.signal_share() * calibration.episodes) / episodes
             value += calibration.shares().sum() / episodes
+            if nuisances.foresight is not None and nuisances.target.policy.parameters():
+                trust = float(calibration.trust)
+                share = trust * calibration.episodes / episodes / problem.workers.size
+                rest.append(_terms(q=share * nuisances.foresight.gradients.mean(0)).T)
         else:
             value += sum(scored.shares.detach().sum() for scored in part.scored[0]) / episodes
         for k, (fold, view) in enumerate(zip(folds, part.views, strict=True)):
             slopes = {name: slope / episodes for name, slope in part.scored[0][k].sensitivities().items()}
-            own = _own_coefficients(view, part.log_ratios[0][k], slopes, missed[k])
+            # As far as the model is trusted, its roll-outs' gradient takes the place of q's own.
+            on_value = _terms(direct=slopes["start"], q=(1 - trust) * slopes["next"] - trust * slopes["start"])
+            on_baseline = _terms(q=(1 - trust) * slopes["baseline"])
+            own = (
+                view.value.slope[..., None] * on_value[:, None] + view.baseline.slope[..., None] * on_baseline[:, None]
+            )
+            own += _terms(kernel=slopes["log_ratio"][:, None] * part.log_ratios[0][k].slope, calibration=missed[k])
             if part.in_pool:
                 coefficients[fold.held_rows] += own
             else:
                 rest.append(derivatives.vjp(policy, problem.support.clip, view.rows.observations, view.rows.steps, own))
             blocks = fold.blocks(view, fold.bellman.blocks.count if fold.bellman else 1)
             q_sums[k].append(
-                blocks.project(view.value_features, _terms(direct=slopes["start"], q=slopes["next"]))
-                + blocks.project(view.baseline_features, _terms(q=slopes["baseline"]))
+                blocks.project(view.value_features, on_value) + blocks.project(view.baseline_features, on_baseline)
             )
             blocks = fold.blocks(view, flow[0].blocks.count if (flow := fold.flows[0]) else 1)
             w_sums[k].append(blocks.project(view.state_features, _terms(w=slopes["w"])))
@@ -82,16 +91,6 @@ def _terms(**columns: Tensor) -> Tensor:
     """Stack on a last axis in the order of TERMS, with zeros for those left out."""
     zeros = torch.zeros_like(next(iter(columns.values())))
     return torch.stack([columns.get(term, zeros) for term in TERMS], -1)
-
-
-def _own_coefficients(view: RowScorer, log_ratio: Local, slopes: dict[str, Tensor], missed: Tensor | None) -> Tensor:
-    """What a held-out row's action does to the score directly, with the heads held still. [N, A, terms]."""
-    return _terms(
-        direct=slopes["start"][:, None] * view.value.slope,
-        calibration=0 * view.value.slope if missed is None else missed,
-        kernel=slopes["log_ratio"][:, None] * log_ratio.slope,
-        q=slopes["next"][:, None] * view.value.slope + slopes["baseline"][:, None] * view.baseline.slope,
-    )
 
 
 def term_shares(correction: float) -> Tensor:

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from ..inference.evidence import Scores
+from ..model.foresight import monte_carlo_error
 from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..problem.problem import Problem
+from .calibrated import Calibration
 from .cross_fitting import Fold, Part, scored_parts
 from .missed_slope import MissedSlope
 from .row_scores import RowScorer
@@ -26,6 +28,7 @@ class _Shares:
     total: Tensor  # [N, D], each row's share of the score
     direct: Tensor  # [N, D], and of its direct term
     shown: dict[str, Tensor]  # each [N], for diagnostics
+    gaps: dict[str, Tensor]  # each [D], in the mean score of the part's episodes
 
 
 def episode_scores(problem: Problem, nuisances: Nuisances, directions: Tensor | None = None) -> list[Scores]:
@@ -37,31 +40,31 @@ def episode_scores(problem: Problem, nuisances: Nuisances, directions: Tensor | 
     total, direct = zeros(2, rungs, problem.data.num_episodes, width)
     held_rows = torch.cat([fold.held_rows.nonzero()[:, 0] for fold in folds])
     shown: list[dict[str, Tensor]] = []
-    moved: dict[str, Tensor] = defaultdict(lambda: zeros(rungs))
+    gaps: list[dict[str, Tensor]] = [defaultdict(lambda: zeros(1, width)) for _ in range(rungs)]
     trust = zeros(())
     for part in scored_parts(problem, nuisances, folds):
         episodes = torch.cat([view.rows.episodes for view in part.views])
+        share = 0 if part.calibration is None else part.calibration.episodes / len(problem.episodes)
+        trust += 0 if part.calibration is None else share * part.calibration.trust
         for rung, shares in enumerate(shares_of(part)):
             total[rung].index_add_(0, episodes, shares.total)
             direct[rung].index_add_(0, episodes, shares.direct)
+            for name, gap in shares.gaps.items():
+                gaps[rung][name] += share * gap
             if part.in_pool:
                 columns = (zeros(len(problem.rows)).index_copy(0, held_rows, x) for x in shares.shown.values())
                 shown.append(dict(zip(shares.shown, problem.workers.sum(*columns), strict=True)))
-        if part.calibration is not None and directions is None:
-            share = part.calibration.episodes / len(problem.episodes)
-            trust += share * part.calibration.trust
-            for name, gap in part.calibration.gaps().items():
-                moved[name] += share * gap
     total, direct = problem.workers.sum(total, direct)
-    gaps = [{name: gap[i].view(1, 1) for name, gap in moved.items()} for i in range(rungs)]
     if (foresight := nuisances.foresight) is not None:
-        # The direct term is the roll-outs' value. Without a correction, that is the estimate.
-        rolled = foresight.sums.mean(1)[problem.fold.to(problem.device), None]
-        direct, total = direct + rolled, total + rolled * (problem.estimator.weights == "none")
-        gaps = [x | {"rollouts": (trust if problem.estimator.calibrated else 1) * foresight.noise} for x in gaps]
+        batches = foresight.batch_sums if directions is None else foresight.gradients @ directions
+        noise = (trust if problem.estimator.calibrated else 1) * monte_carlo_error(batches)
+        gaps = [{**x, "rollouts": noise} for x in gaps]
+        if directions is None:  # the direct term is the roll-outs' value. Without a correction, that is the estimate
+            rolled = foresight.sums.mean(1)[problem.fold.to(problem.device), None]
+            direct, total = direct + rolled, total + rolled * (problem.estimator.weights == "none")
     folds_of, by_unit = problem.unit_folds, problem.by_unit
     return [
-        Scores(nuisances, kernel, by_unit(total[i]), by_unit(direct[i]), folds_of, shown[i], gaps[i])
+        Scores(nuisances, kernel, by_unit(total[i]), by_unit(direct[i]), folds_of, shown[i], dict(gaps[i]))
         for i, kernel in enumerate(nuisances.kernels)
     ]
 
@@ -73,13 +76,18 @@ def _joined(columns: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
 def _values(part: Part) -> list[_Shares]:
     direct = torch.cat([view.starts * view.value.value for view in part.views])[:, None]
     if part.calibration is None:
-        totals = torch.stack([torch.cat([x.shares for x in rung]) for rung in part.scored], 1)
+        totals, gaps = torch.stack([torch.cat([x.shares for x in rung]) for rung in part.scored], 1), {}
     else:
-        totals = part.calibration.shares()
+        totals, gaps = part.calibration.shares(), part.calibration.gaps()
     own = totals if part.calibration is None else part.calibration.without_model(totals)  # for subgroups
     return [
-        _Shares(total[:, None], direct, _joined([x.columns for x in rung]) | {"shares": shares})
-        for total, shares, rung in zip(totals.T, own.T, part.scored, strict=True)
+        _Shares(
+            totals[:, i, None],
+            direct,
+            _joined([x.columns for x in rung]) | {"shares": own[:, i]},
+            {k: x[i] for k, x in gaps.items()},
+        )
+        for i, rung in enumerate(part.scored)
     ]
 
 
@@ -87,7 +95,7 @@ class _Derivatives:
     """Carries the directions through each fold's d^q and d^w heads, and then through the score."""
 
     def __init__(self, problem: Problem, nuisances: Nuisances, folds: Sequence[Fold], directions: Tensor) -> None:
-        self.folds = folds
+        self.folds, self.foresight, self.directions = folds, nuisances.foresight, directions
         self.jvp = partial(derivatives.jvp, nuisances.target.policy, problem.support.clip, directions=directions)
         self.on_pool = self.jvp(problem.rows.observations, problem.rows.steps)
         self.q_heads = [fold.q_head(self.on_pool[fold.train_rows], directions) for fold in folds]
@@ -105,12 +113,31 @@ class _Derivatives:
         for rung in range(len(part.scored)):
             rows = _joined([self._terms(part, rung, k, tangents[k], *of_q[k]) for k in range(len(of_q))])
             total, direct, of_weights, d_weights = map(rows.pop, ("total", "direct", "of_weights", "d_weights"))
+            gaps = {}
             if missed is not None:
+                smooth = total - of_weights
+                if self.foresight is not None:
+                    smooth, gaps["model"] = self._with_model(missed.calibration, smooth, direct)
                 # All but the paper's weights' own derivative is smooth, and the same at every bandwidth.
-                direct = total - of_weights + missed.shares(rung, joined, pushed)
-                total = direct + of_weights + missed.rebalanced(-missed.calibration.differences.T @ d_weights)
-            found.append(_Shares(total, direct, rows))
+                direct, moved = (
+                    smooth + missed.shares(rung, joined, pushed),
+                    -missed.calibration.differences.T @ d_weights,
+                )
+                total = direct + of_weights + missed.rebalanced(moved)
+                gaps["ridge"] = missed.calibration.ridge_gap(pushed[rung] + moved)
+            found.append(_Shares(total, direct, rows, gaps))
         return found
+
+    def _with_model(self, fit: Calibration, of_q: Tensor, at_starts: Tensor) -> tuple[Tensor, Tensor]:
+        """Shares [N, D] of q's own gradient, moved toward the roll-outs' as far as the model is trusted; and a gap.
+
+        The truth may lie with either. The starts keep their spread, which the roll-outs share.
+        """
+        assert self.foresight is not None
+        rolled = self.foresight.gradients.mean(0) @ self.directions
+        own, first = (x / fit.episodes for x in fit.problem.workers.sum(of_q.sum(0), at_starts.sum(0)))
+        in_model = at_starts + fit.starts[:, None] * (rolled - first)
+        return of_q.lerp(in_model, fit.trust), fit.trust * (rolled - own) / 2
 
     def _of_q(self, k: int, view: RowScorer, tangents: Tensor) -> tuple[Tensor, Tensor]:
         """d^v and d^q, each [N, D]."""

@@ -20,6 +20,7 @@ from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..threads import sharing_cores
 from . import bandwidth
 from .coefficients import linearise, measured_shares, term_gradients, term_shares
 from .episode_scores import episode_scores
@@ -28,6 +29,7 @@ from .steps import gradient_evidence
 
 @documented(Options)
 @torch.inference_mode(False)
+@sharing_cores()
 def gradient(
     policy: Any, data: Dataset, *, directions: Any = None, correction: float | str = "auto", **options: Unpack[Keywords]
 ) -> Gradient:

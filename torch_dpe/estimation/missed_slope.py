@@ -60,7 +60,7 @@ class MissedSlope:
         """The part of ψ [N, D] from the move of the weights that removes a new `imbalance` [M, D]. Its mean is zero."""
         fit = self.calibration
         workers = fit.problem.workers
-        shares = fit.moves(fit.solver.T @ workers.sum(imbalance)[0]) * fit.remaining[:, None]
+        shares = fit.moves(fit.solver.T @ workers.sum(imbalance)[0]) * fit.unseen[:, None]
         return shares - fit.starts[:, None] * workers.sum(shares.sum(0))[0] / fit.episodes
 
     def pushed(self, tangents: Tensor) -> Tensor:

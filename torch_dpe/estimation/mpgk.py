@@ -18,7 +18,8 @@ from ..errors import DivergenceError, InputError
 from ..inference.evidence import Scores
 from ..keywords import documented
 from ..model.caution import Caution
-from ..model.imagination import Imagination, capped
+from ..model.imagination import Imagination
+from ..model.slopes import capped
 from ..networks.sampling import seeded, take
 from ..nuisances.interface import Nuisances
 from ..nuisances.learner import Learner
@@ -33,7 +34,7 @@ from .episode_scores import episode_scores
 from .fold_nuisances import FoldNuisances
 from .gradient import directions_for, fixed_correction
 from .old_states import upgrade
-from .steps import gradient_evidence
+from .steps import gradient_evidence, with_foresight
 
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
 
@@ -124,6 +125,7 @@ class MPGK(nn.Module):
         scores = None
         if self.bandwidth.all():
             self._fit = self.learner.fit(self.part, wrapped, [problem.kernel(self.bandwidth)], warm=True)[0]
+            self._fit = with_foresight(self.part, self._fit, slopes=True)
         else:
             scores = gradient_evidence(problem, self.learner, wrapped, along).scores
             self._fit = replace(scores.nuisances, kernels=[scores.kernel])
@@ -140,7 +142,7 @@ class MPGK(nn.Module):
         """Solve the heads again if the policy has moved."""
         target, rows = replace(self.fit.target, policy=policy), self.part.rows
         if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
-            self._fit = replace(self.fit, target=target, actions=actions)
+            self._fit = with_foresight(self.part, replace(self.fit, target=target, actions=actions), slopes=True)
             self._linearise()
 
     def _linearise(self) -> None:

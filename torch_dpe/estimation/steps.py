@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
@@ -24,6 +25,7 @@ from ..nuisances.learner import Learner
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from ..scores import Estimator
+from ..threads import side_by_side
 from . import bandwidth
 from .episode_scores import episode_scores
 
@@ -44,13 +46,20 @@ class Valued:
 
 
 def estimate_values(learners: Sequence[Learner], policies: Sequence[Policy]) -> Iterator[Valued]:
-    """Each policy's value in turn. What no policy changes is fitted once."""
-    for policy in policies:
-        yield estimate_value(learners, policy)
+    """Each policy's value, in order. What no policy changes is fitted once, and the rest side by side."""
+    for learner in learners:
+        learner.prepare()
+        learner.behavior(learner.problem)
+
+    def estimate(policy: Policy) -> Valued:
+        return estimate_value([learner.twin() for learner in learners], policy)
+
+    return side_by_side([partial(estimate, policy) for policy in policies], learners[0].threaded)
 
 
 def estimate_value(learners: Sequence[Learner], policy: Policy) -> Valued:
     problem = learners[0].problem
+    learners[0].prepare()
     kernels = bandwidth.candidates(problem, learners[0].behavior(problem), policy)
     ladders = [score_ladder(learner.problem, learner, policy, kernels) for learner in learners]
     repeats = bandwidth.choose(problem, ladders)
@@ -58,6 +67,7 @@ def estimate_value(learners: Sequence[Learner], policy: Policy) -> Valued:
 
 
 def gradient_evidence(problem: Problem, learner: Learner, policy: Policy, directions: Tensor | None) -> Evidence:
+    learner.prepare()
     kernels = bandwidth.candidates(problem, learner.behavior(problem), policy)
     return bandwidth.choose(problem, [score_ladder(problem, learner, policy, kernels, directions)])[0]
 
@@ -70,15 +80,17 @@ def score_ladder(
     directions: Tensor | None = None,
 ) -> list[Scores]:
     """Steps 2 and 3 at each bandwidth, for the value or for its derivatives along `directions` [P, D]."""
-    fits = learner.fit(problem, policy, kernels)
-    if directions is None:
-        fits = [with_foresight(problem, fit) for fit in fits]
+    fits = [with_foresight(problem, fit, directions is not None) for fit in learner.fit(problem, policy, kernels)]
     return [scores for nuisances in fits for scores in episode_scores(problem, nuisances, directions)]
 
 
-def with_foresight(problem: Problem, nuisances: Nuisances) -> Nuisances:
-    """Add the model's roll-outs, for the values of `mdr` and `dm`. The other estimators have no use for them."""
-    if not (problem.estimator.calibrated or problem.estimator == Estimator(weights="none")):
+def with_foresight(problem: Problem, nuisances: Nuisances, slopes: bool = False) -> Nuisances:
+    """Add the model's roll-outs, for `mdr`, `mpg` and `dm`. The other estimators have no use for them.
+
+    Nor has a gradient for training, which takes imagined states instead.
+    """
+    plain = problem.estimator == Estimator(weights="none") and not slopes
+    if not (problem.estimator.calibrated or plain) or (slopes and (problem.rough or problem.reach < 1)):
         return nuisances
-    steps = 0 if problem.rough else budgets.ROLLED_STEPS
+    steps = 0 if problem.rough else budgets.DIFFERENTIATED_STEPS if slopes else budgets.ROLLED_STEPS
     return replace(nuisances, foresight=nuisances.q.foresee(problem.pool, nuisances.target, steps))

@@ -72,22 +72,22 @@ class Dynamics(nn.Module):
     def fit(self, plan: Plan) -> None:
         pool, regression = self.pool, self.regression
 
-        def terms(rows: Tensor, extra: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            log_variance, log_odds = self._spread_and_ending(extra, ALL)
+        def terms(rows: Tensor, extra: Tensor, members: slice) -> tuple[Tensor, Tensor, Tensor]:
+            log_variance, log_odds = self._spread_and_ending(extra, members)
             ended, free = (take(x, rows).to(extra) for x in (self.ended, self.free))
             ending = nn.functional.binary_cross_entropy_with_logits(log_odds, ended, free, reduction="none")
-            return log_variance, take(regression.known, rows) * regression.inexact, ending.mean(1)
+            return log_variance, take(regression.known, rows) * regression.inexact[members], ending.mean(1)
 
-        def loss(rows: Tensor, errors: Tensor, extra: Tensor) -> Tensor:
+        def loss(rows: Tensor, errors: Tensor, extra: Tensor, members: slice) -> Tensor:
             # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
-            log_variance, counted, ending = terms(rows, extra)
+            log_variance, counted, ending = terms(rows, extra, members)
             weights = (log_variance.detach() / 2).exp() * counted
             likelihood = (weights * (errors**2 * (-log_variance).exp() + log_variance)).sum((1, 2))
             total = pool.workers.sum(weights.sum((1, 2)))[0] / pool.workers.size
             return likelihood / total.clamp(min=1e-10) / 10 + ending
 
-        def criterion(rows: Tensor, errors: Tensor, extra: Tensor) -> Tensor:
-            log_variance, counted, ending = terms(rows, extra)
+        def criterion(rows: Tensor, errors: Tensor, extra: Tensor, members: slice) -> Tensor:
+            log_variance, counted, ending = terms(rows, extra, members)
             surprise = (errors**2 * (-log_variance).exp()).clamp(max=25) + log_variance
             return (surprise * counted).sum(-1).mean(1) / 2 + ending
 

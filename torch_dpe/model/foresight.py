@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,10 +17,12 @@ from torch import Tensor
 from .. import budgets
 from ..data.transitions import Transitions
 from ..networks.tensors import chunked
+from ..policies import derivatives
 from ..problem.pool import Pool
 from ..problem.target import Target
 from .dynamics import Dynamics
 from .rollouts import Critic, Rollouts, roll
+from .slopes import action_slopes
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,28 @@ class Foresight:
         sums = returns[0] + carried[0] * q.attainable(last, path.steps[-1]) - first
         return Foresight(dynamics, q, target, path, sums.double(), min(max(1, steps // len(rows)), budgets.MOST_DRAWS))
 
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        """The slope of each roll-out's return in each of its actions, [T, K, n, A]."""
+        slopes = action_slopes(self.dynamics.step, self.q, self.target, self.path)
+        return (self.path.visits()[..., None] * slopes).double().nan_to_num(0, 0, 0)
+
+    @cached_property
+    def gradients(self) -> Tensor:
+        """The gradient [B, P] of the mean return in the policy's parameters, for each batch of the roll-outs."""
+        path, target, found = self.path, self.target, []
+        columns = path.observations[:-1], path.steps[:-1], self._coefficients
+        for observations, steps, slopes in zip(
+            *(x.tensor_split(budgets.JACKKNIFE_GROUPS, 2) for x in columns), strict=True
+        ):
+            rows = (x.flatten(0, 2) for x in (observations, steps, slopes[..., None] / steps[0].numel()))
+            found.append(derivatives.vjp(target.policy, target.kernel.support.clip, *rows))
+        return torch.cat(found)
+
     @property
-    def noise(self) -> Tensor:
-        """Deviations [B, 1] of batches of the roll-outs, whose norm is the Monte Carlo error of their mean sum."""
-        means = torch.stack([x.mean() for x in self.sums.tensor_split(budgets.JACKKNIFE_GROUPS, 1)])
-        return (means - means.mean())[:, None] / math.sqrt(len(means) * (len(means) - 1))
+    def batch_sums(self) -> Tensor:
+        """The mean of `sums` in each batch, [B, 1]."""
+        return torch.stack([x.mean() for x in self.sums.tensor_split(budgets.JACKKNIFE_GROUPS, 1)])[:, None]
 
     def backups(self, k: int, rows: Transitions) -> Tensor:
         """Fold k's expected r + γ v(s′), twice over from separate draws, [N, 2]."""
@@ -69,3 +89,8 @@ class Foresight:
             return (rewards + discounts * values.view(draws, -1)).view(self.draws, 2, -1).mean(0).T
 
         return chunked(backup, rows.observations, rows.actions, rows.steps, luck)
+
+
+def monte_carlo_error(means: Tensor) -> Tensor:
+    """From the batches' means [B, D], deviations whose norm is the standard error of their mean."""
+    return (means - means.mean(0)) / math.sqrt(len(means) * (len(means) - 1))

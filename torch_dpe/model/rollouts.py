@@ -12,6 +12,7 @@ from torch import Tensor
 from ..networks.ensemble import EnsembleMLP
 from ..problem.pool import Pool
 from ..problem.target import Target
+from ..threads import heed
 
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.step`
 
@@ -61,6 +62,7 @@ def roll(
     """Follow the target from observations [K, n, S] at steps [K, n]."""
     visited, outcomes = [(observations, target.sample(observations, steps, generator), steps)], []
     for _ in range(length):
+        heed()
         luck = torch.rand(steps.shape, generator=generator).to(observations)
         observations, reward, discount = step(*visited[-1], luck)
         steps = target.estimand.after(steps)
@@ -73,4 +75,8 @@ def differentiable_actions(target: Target, states: Tensor, steps: Tensor) -> Ten
     """The policy's actions in states [K, n, S]. Where it has no slope in the state, that slope counts as zero."""
     seen = states.flatten(0, 1).clone()
     seen.register_hook(lambda slope: None if slope is None else slope.nan_to_num(0, 0, 0))
-    return target.kernel.support.clip(target.policy(seen, steps.flatten()).unflatten(0, steps.shape))
+    try:
+        actions = target.policy(seen, steps.flatten())
+    except RuntimeError:  # it passes the state through NumPy
+        actions = target.policy(seen.detach(), steps.flatten())
+    return target.kernel.support.clip(actions.unflatten(0, steps.shape))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import DivergenceError
+from ..threads import heed
 from ..workers import Workers
 from .eigenbasis import Eigenbasis
 from .tensors import fast_dtype, spread
@@ -61,9 +63,13 @@ class EnsembleMLP(nn.Module):
         self.layers = list(zip(self.weights, self.biases, strict=True))
 
     @property
+    def width(self) -> int:
+        return self.layers[-1][0].shape[1]
+
+    @property
     def precision(self) -> torch.dtype:
         """The type to multiply in where speed counts."""
-        return fast_dtype(self.center, self.layers[-1][0].shape[1])
+        return fast_dtype(self.center, self.width)
 
     @property
     def trained(self) -> bool:
@@ -102,6 +108,7 @@ class EnsembleMLP(nn.Module):
 
         torch has no SOAP, and its optimisers keep their state outside `state_dict`.
         """
+        heed()
         parameters: list[Tensor] = [p.requires_grad_() for layer in self.layers for p in layer]
         with torch.enable_grad():
             gradients = workers.sum(*torch.autograd.grad(loss().sum() / workers.size, parameters))
@@ -123,8 +130,22 @@ class EnsembleMLP(nn.Module):
         torch._foreach_mul_(parameters, 1 - rate * self.decay)
         torch._foreach_sub_(parameters, [step.to(flat) for step in steps], alpha=size)
 
+    def part(self, members: slice) -> EnsembleMLP:
+        """An untrained copy of some of the members, which can be trained apart from the rest."""
+        part = copy.deepcopy(self)
+        for x in (*part.parameters(), part.center, part.scale, part.sees, *part.bases.buffers()):
+            x.data = x[members].clone()
+        part.moments = part.moments.new_zeros(2, sum(p.numel() for p in part.parameters()))
+        return part
+
+    def adopt(self, part: EnsembleMLP, members: slice) -> None:
+        """Take back a `part`'s weights and inputs."""
+        for own, trained in zip((*self.parameters(), self.sees), (*part.parameters(), part.sees), strict=True):
+            own[members] = trained
+        self.updates.copy_(self.updates.maximum(part.updates))
+
     def restore(self, state: dict[str, Tensor], members: Tensor) -> None:
-        """Give the `members` [K] bool their weights and inputs from an earlier `state`."""
+        """Give the `members` [K] bool their weights and inputs from another `state`."""
         for name, now in (*self.named_parameters(), ("sees", self.sees)):
             now[members] = state[name][members]
 

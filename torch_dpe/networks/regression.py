@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import thresholds
+from .. import budgets, thresholds
+from ..threads import side_by_side
 from ..workers import Workers
 from .ensemble import ALL, EnsembleMLP
 from .sampling import Split, seeded, take
@@ -17,7 +18,7 @@ from .sparse import SparseRegression
 from .supervised import Plan, supervise
 from .tensors import chunked
 
-Loss = Callable[[Tensor, Tensor, Tensor], Tensor]
+Loss = Callable[[Tensor, Tensor, Tensor, slice], Tensor]
 
 
 class Regression(nn.Module):
@@ -84,29 +85,39 @@ class Regression(nn.Module):
         return self.kept[members] * found[..., :size], found[..., size:]
 
     def fit(self, loss: Loss, plan: Plan, workers: Workers, criterion: Loss | None = None, shrink: bool = True) -> None:
-        """A loss takes rows [K, n], the mean's errors there in `unit`s, and the extra numbers. It gives [K]."""
+        """A loss takes rows [K, n], the mean's errors there in `unit`s, the extra numbers, and which folds they are."""
         left = self._fit_sparse()
-        folds = torch.arange(len(left), device=left.device)[:, None]
-        dtype = self.network.precision
-
-        def on(function: Loss) -> Callable[[Tensor], Tensor]:
-            def of_rows(rows: Tensor) -> Tensor:
-                addition, extra = self._network(self.network.standardize(take(self.inputs, rows)), ALL, dtype)
-                return function(rows, (left[folds, rows] - addition) * take(self.known, rows), extra)
-
-            return of_rows
-
-        fresh = {name: x.clone() for name, x in self.network.state_dict().items()}
-        lowest = supervise(self.network, on(loss), self.split, plan, workers, on(criterion or loss))
-        needed = self.sparse.used_inputs()
-        if ((~needed).sum(-1) >= thresholds.MANY_IDLE_INPUTS).any():
-            wide = {name: x.clone() for name, x in self.network.state_dict().items()}
-            self.network.load_state_dict(fresh)
-            self.network.sees.copy_(needed)
-            narrow = supervise(self.network, on(loss), self.split, plan, workers, on(criterion or loss))
-            self.network.restore(wide, lowest < narrow)
+        apart = left.is_cpu and self.network.width > budgets.WIDE_NETWORK
+        groups = [slice(k, k + 1) for k in range(len(left))] if apart else [ALL]
+        jobs = [partial(self._train, x, left[x], loss, criterion or loss, plan, workers) for x in groups]
+        for members, network in zip(groups, list(side_by_side(jobs, workers.size == 1)), strict=True):
+            self.network.adopt(network, members)
         if shrink:
-            self._shrink(left[folds, self.split.aside])
+            self._shrink(left.take_along_dim(self.split.aside[..., None], 1))
+
+    def _train(
+        self, members: slice, left: Tensor, loss: Loss, criterion: Loss, plan: Plan, workers: Workers
+    ) -> EnsembleMLP:
+        """Some folds' networks, for what the sparse terms `left`."""
+        folds, size = torch.arange(len(left), device=left.device)[:, None], left.shape[-1]
+
+        def trained(network: EnsembleMLP) -> Tensor:
+            def of_rows(function: Loss, rows: Tensor) -> Tensor:
+                standard = self.sparse.within(network.standardize(take(self.inputs, rows)), members)
+                found = network.head(standard, ALL, network.precision)
+                errors = (left[folds, rows] - found[..., :size]) * take(self.known, rows)
+                return function(rows, errors, found[..., size:], members)
+
+            split = self.split.part(members)
+            return supervise(network, partial(of_rows, loss), split, plan, workers, partial(of_rows, criterion))
+
+        wide, needed = self.network.part(members), self.sparse.used_inputs()[members]
+        lowest = trained(wide)
+        if ((~needed).sum(-1) >= thresholds.MANY_IDLE_INPUTS).any():
+            narrow = self.network.part(members)
+            narrow.sees.copy_(needed)
+            wide.restore(narrow.state_dict(), trained(narrow) <= lowest)
+        return wide
 
     def _fit_sparse(self) -> Tensor:
         """Returns what the sparse terms leave of each row, in `unit`s, [K, N, O]."""

@@ -44,3 +44,7 @@ class Split:
         count = max(1, min(int(budgets.VALIDATION_SHARE * min(map(len, members))), budgets.VALIDATION_ROWS))
         training = [rows[count:] if len(rows) > count else rows for rows in shuffled]
         return Split(members, training, torch.stack([rows[:count] for rows in shuffled]), key)
+
+    def part(self, members: slice) -> Split:
+        key = self.key if members.start is None else (*self.key, members.start)
+        return Split(self.members[members], self.training[members], self.aside[members], key)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .. import budgets
 from ..policies.wrapping import CHUNK
 
 
@@ -20,7 +21,8 @@ def spread(x: Tensor) -> Tensor:
 def fast_dtype(like: Tensor, width: int) -> torch.dtype:
     """bfloat16 where the processor has it and a layer's `width` repays it; the data's own type otherwise."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    return torch.bfloat16 if like.dtype == torch.float32 and like.is_cpu and width > 64 and native() else like.dtype
+    repaid = like.dtype == torch.float32 and like.is_cpu and width > budgets.WIDE_NETWORK
+    return torch.bfloat16 if repaid and native() else like.dtype
 
 
 @torch.no_grad()

@@ -104,9 +104,9 @@ class BehaviorModel(nn.Module):
     def fit(self, plan: Plan) -> None:
         regression, rows = self.regression, self.pool.rows
 
-        def loss(batch: Tensor, errors: Tensor, extra: Tensor) -> Tensor:
+        def loss(batch: Tensor, errors: Tensor, extra: Tensor, members: slice) -> Tensor:
             actions = take(rows.actions, batch)
-            return -self._log_density(actions, actions - regression.unit * errors, extra, ALL).mean(1)
+            return -self._log_density(actions, actions - regression.unit[members] * errors, extra, members).mean(1)
 
         regression.fit(loss, plan, self.pool.workers, shrink=False)  # the components lean on the whole mean
         aside, likelihoods = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +17,7 @@ from ..policies.wrapping import Policy
 from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
+from ..threads import meanwhile
 from .by_fold import QByFold, RatioByFold
 from .density import Behavior, Density, known_density, log_density, noise_scale
 from .interface import FittedQ, Nuisances, QLearner, RatioLearner
@@ -46,6 +48,28 @@ class Learner:
     def repeats(self) -> int:
         """How often to deal the folds. Only networks for q leave much to luck."""
         return self.networks.budget.repeats if isinstance(self.q, NeuralQ) and self.problem.pool.folds > 1 else 1
+
+    @property
+    def threaded(self) -> bool:
+        """Whether policies can be fitted side by side. A user's own nuisances may not be safe for that."""
+        own = isinstance(self.q, NeuralQ) and isinstance(self.w, NeuralRatio)
+        return own and self.problem.pool.threaded and not callable(self.problem.options.behavior)
+
+    def prepare(self) -> None:
+        """Fit all that no policy changes."""
+        networks = self.networks
+        with meanwhile(networks.fitted_behavior, self.problem.pool.threaded) as density:
+            if isinstance(self.q, NeuralQ) and self.problem.estimator.q_at != "none":
+                networks.fit_outcomes()
+            density()
+
+    def twin(self) -> Learner:
+        """A learner for another policy, which shares what this one has prepared."""
+        twin = copy.copy(self)
+        twin.networks = self.networks.twin()
+        twin.q = NeuralQ(twin.networks) if isinstance(self.q, NeuralQ) else self.q
+        twin.w = NeuralRatio(twin.networks) if isinstance(self.w, NeuralRatio) else self.w
+        return twin
 
     def fit(self, problem: Problem, policy: Policy, kernels: Sequence[Kernel], warm: bool = False) -> list[Nuisances]:
         """Nuisances for all the `kernels`, in as few fits as will serve them. Unless `warm`, each starts afresh."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -50,6 +51,12 @@ class Networks(nn.Module):
         self.q = QNetwork(self.pool, self.width) if self.sequential else None
         self.ratio = RatioNetwork(self.pool, *self.budget.cells(self.fine))
 
+    def twin(self) -> Networks:
+        """Shares what no policy changes, and has its own place for q and w."""
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        return twin
+
     def plan(self, given: int | None, steps: int, scale: int = 1) -> Plan:
         """A `scale` of 2 doubles the batch and the rate, which spreads the optimiser's cost over more rows."""
         batch_size = max(scale * self.budget.batch_size, self.pool.workers.size)
@@ -61,6 +68,13 @@ class Networks(nn.Module):
             self.behavior.fit(replace(plan, batch_size=min(plan.batch_size, budgets.DENSITY_BATCH)))
         return self.behavior
 
+    def fit_outcomes(self) -> None:
+        """The part of q that no policy changes: the one-step model, or the regression of a single step's reward."""
+        if self.outcome is not None and not self.outcome.regression.trained:
+            self.outcome.fit(self.plan(self.settings.steps, self.budget.model_steps, 2))
+        if self.dynamics is not None and not self.dynamics.regression.trained:
+            self.dynamics.fit(self.plan(self.settings.model_steps, self.budget.model_steps, 2))
+
 
 @dataclass(frozen=True)
 class NeuralQ:
@@ -71,6 +85,7 @@ class NeuralQ:
     def fit(self, problem: Problem, target: Target, actions: Tensor) -> FittedQ:
         networks, pool = self.networks, problem.pool
         settings, budget, q, dynamics = networks.settings, networks.budget, networks.q, networks.dynamics
+        networks.fit_outcomes()
         if q is None:
             return self._regress()
         split, generator = pool.split("q"), pool.generator("q fit", int(q.network.updates))
@@ -83,8 +98,6 @@ class NeuralQ:
         if dynamics is None:
             drift = q.iterate([partial(logged, split.members)], networks.plan(given, budget.q_steps_on_logs))
             return FittedQ(folds, drift, trunk)
-        if not dynamics.regression.trained:
-            dynamics.fit(networks.plan(settings.model_steps, budget.model_steps, 2))
         plan = networks.plan(given, budget.q_steps_in_model)
         rolled = backups.rolled(pool, self._roll(dynamics, q, pool, target, plan, generator))
         q.iterate([partial(logged, split.training), partial(backups.sample, rolled, generator)], plan)
@@ -96,10 +109,8 @@ class NeuralQ:
         return FittedQ(folds, None, trunk, partial(Foresight.of, dynamics, q))
 
     def _regress(self) -> FittedQ:
-        networks, outcome = self.networks, self.networks.outcome
+        outcome = self.networks.outcome
         assert outcome is not None
-        if not outcome.regression.trained:
-            outcome.fit(networks.plan(networks.settings.steps, networks.budget.model_steps, 2))
         folds = [FoldOutcome(outcome, k) for k in range(outcome.pool.folds)]
         return FittedQ(folds, trunk=partial(outcome.regression.network.trunk, members=0))
 

@@ -21,7 +21,7 @@ class Outcome(nn.Module):
         self.regression = Regression(inputs, rewards, known, pool.split("outcome"), [width, width], 0)
 
     def fit(self, plan: Plan) -> None:
-        self.regression.fit(lambda rows, errors, extra: errors.square().mean((1, 2)), plan, self.pool.workers)
+        self.regression.fit(lambda rows, errors, *_: errors.square().mean((1, 2)), plan, self.pool.workers)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import inspect
 import itertools
 import random
 import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +20,7 @@ from .functions import Function
 from .modes import evaluating, refusing_batch_norm
 
 CHUNK = 4096  # rows in one call of a network
+_TURN = threading.RLock()  # users' policies are called one at a time, since they may share modules or other state
 _CHECKED = 64  # rows that `check` tries
 _TIME_NAMES = {"t", "step", "steps", "time", "timestep"}
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension|broadcast|should contain|features")
@@ -61,7 +63,7 @@ class Policy:
     def __call__(self, observations: Tensor, steps: Tensor) -> Tensor:
         check_width(self._width, observations)
         try:
-            with evaluating(self._modules):
+            with _TURN, evaluating(self._modules):
                 output = self._call(*self.inputs(observations, steps))
         except InputError:
             raise
