@@ -52,11 +52,13 @@ LEAST_FOCUS = 0.05  # the weight of a row that the policy never visits, where th
 MOST_RATIO = 2.5  # the largest ρ at the widest bandwidth
 JACKKNIFE_GROUPS = 16
 NOISE_DRAWS = 3  # by which the noise in the fitted slope is measured
+NOISE_ROWS = 4096  # on which it is
 MOST_DRAWS = 8  # of the model, for each half of a row's expected δ
 ROLLED_STEPS = 60_000  # of each fold's roll-outs from the starts
 DIFFERENTIATED_STEPS = 20_000  # likewise, for a gradient
 FEWEST_ROLLOUTS, MOST_ROLLOUTS, LONGEST_ROLLOUT = 128, 4096, 2000
 ROLLED_TAIL = 0.03  # the discount at which such a roll-out hands over to q
+ROUGH_TAIL = 0.1  # likewise, in training's reports
 
 # π_b
 MIXTURE_COMPONENTS = 4
@@ -79,6 +81,7 @@ LONGEST_BLOCK = 2000  # rows
 # Overlap
 REFERENCE_ROWS = 8192  # logged ones, among which neighbours are sought
 PROBE_ROWS = 1024  # visits of the policy that are tried
+ROUGH_PROBE_ROWS = 256  # in training's reports
 
 # Training in the model
 FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go on

@@ -12,6 +12,7 @@ MANY_IDLE_INPUTS = 6  # with so many inputs in no term, a network without them i
 
 # The one-step model
 MOST_LEVELS = 64  # a column with no more distinct values is discrete
+FEW_LEVELS = 8  # and with no more than these, slopes along it are taken from level to level
 PILE_DEPTH = 0.03  # states pile up at an end of a range if this share of it holds twice its share of them
 ROLLOUT_MARGIN = 0.6  # roll-outs keep to each column's logged range, widened by this share where it has no pile
 USUAL_NOISE = 0.99  # the share of logged rows whose noise a roll-out may have

@@ -161,6 +161,11 @@ class Transitions:
         ends = self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
         return torch.stack((torch.cat([rewards, rewards.new_zeros(1)]) if ends.any() else rewards).aminmax())
 
+    @property
+    def luck(self) -> Tensor:
+        """A number in [0, 1) from each row's place in the logs: the same whichever worker or part the row falls to."""
+        return ((self.episodes * 7919 + self.steps).double() * (5**0.5 - 1) / 2).frac()
+
     def returns_to_go(self) -> Tensor:
         """The logged discounted sum of rewards from each row on, by a doubling scan."""
         returns, discounts = self.rewards.double() * self.usable, self.discounts + self.joins

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from ..networks.tensors import chunked
 from ..nuisances.balance import Balance
 from ..problem.problem import Problem
 from ..scores import residual
+from .balanced_rows import BalancedRows
 from .row_scores import Adjustment, RowScorer
 
 
@@ -50,10 +51,9 @@ class Calibration:
         self.carried = problem.reach * rows.discounts
         self.residuals = self.raw = residual(rows.rewards, rows.discounts, following(self.values), q) * rows.usable
 
-        self.basis = chunked(balance, rows.observations, rows.actions, rows.steps, self.actions, q)
-        self.basis *= rows.usable[:, None]
-        self.at_policy = chunked(balance, rows.observations, self.actions, rows.steps, self.actions, self.values)
-        self.differences = torch.addcmul(self.basis, self.carried[:, None], following(self.at_policy), value=-1)
+        logged = chunked(balance, rows.observations, rows.actions, rows.steps, self.actions, q, dtype=None)
+        own = chunked(balance, rows.observations, self.actions, rows.steps, self.actions, self.values, dtype=None)
+        self.basis = BalancedRows(logged.mul_(rows.usable[:, None]), own, self.carried)
         # The fit should be best where the policy goes, but no row is quite ignored.
         visits = visits.clamp(min=0) * rows.usable
         total, count = problem.workers.sum(visits.sum(), rows.usable.double().sum())
@@ -74,14 +74,14 @@ class Calibration:
         return torch.cat([getattr(view, name) for view in self.views])
 
     def _sums(self, chosen: Tensor) -> list[Tensor]:
-        basis, differences, weights = self.basis[chosen], self.differences[chosen], self.weights[chosen]
+        (basis, at_policy, differences), weights = self.basis.of(chosen), self.weights[chosen]
         starts, residuals, instruments = self.starts[chosen], self.residuals[chosen], basis * self.focus[chosen, None]
         return [
             self.focus[chosen].sum(),
             instruments.T @ basis,
             instruments.T @ differences,
             instruments.T @ residuals[:, None],
-            calibration.imbalance(starts, self.at_policy[chosen], differences, weights),
+            calibration.imbalance(starts, at_policy, differences, weights),
             starts @ self.values[chosen] + residuals @ weights,
             starts.sum(),
         ]
@@ -131,7 +131,7 @@ class Calibration:
 
     def moves(self, multipliers: Tensor) -> Tensor:
         """Z λ, [N, ·]."""
-        return self.focus[:, None] * (self.basis @ multipliers)
+        return self.focus[:, None] * self.basis.times(multipliers)
 
     @cached_property
     def calibrated(self) -> Tensor:
@@ -141,20 +141,20 @@ class Calibration:
     @cached_property
     def remaining(self) -> Tensor:
         """δ [N], less what q's error on the basis explains."""
-        return self.residuals - self.differences @ self.error
+        return self.residuals - self.basis.differences_times(self.error[:, None])[:, 0]
 
     @cached_property
     def unseen(self) -> Tensor:
         """The same by the β that was fitted without the row, so that it is of its true size."""
-        return self.residuals - self._left_out(self.differences)
+        return self.residuals - self._left_out(self.basis.differences_times)
 
-    def _left_out(self, functions: Tensor) -> Tensor:
-        """Each row's `functions` [N, M] times the β that was fitted without it, whose errors are of their true size."""
-        return (functions @ self.errors_without.T).gather(1, self.group[:, None])[:, 0]
+    def _left_out(self, times: Callable[[Tensor], Tensor]) -> Tensor:
+        """Each row's functions `times` the β that was fitted without it, whose errors are of their true size."""
+        return times(self.errors_without.T).gather(1, self.group[:, None])[:, 0]
 
     def shares(self) -> Tensor:
         """Each row's share of the score, [N, H]. Their spread over episodes takes in the error of β and of λ."""
-        starts, values = self.starts[:, None], self.values + self._left_out(self.at_policy)
+        starts, values = self.starts[:, None], self.values + self._left_out(self.basis.at_policy_times)
         shares = starts * values[:, None] + self.calibrated * self.unseen[:, None]
         mean = self.problem.workers.sum(shares.sum(0))[0] / self.episodes
         return shares + starts * (self.estimates - mean + self.offset[:, None])
@@ -168,7 +168,7 @@ class Calibration:
 
     def adjustments(self, rung: int) -> list[Adjustment]:
         """For each view, what turns the paper's weights and δ into the calibrated ones."""
-        columns = self.moves(self.multipliers[:, rung, None])[:, 0], self.raw - self.remaining
+        columns = (self.calibrated - self.weights)[:, rung], self.raw - self.remaining
         return [Adjustment(*parts) for parts in zip(*(self.split(x) for x in columns), strict=True)]
 
     def split(self, column: Tensor) -> tuple[Tensor, ...]:

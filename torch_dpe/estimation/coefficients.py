@@ -13,7 +13,7 @@ from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
-from .cross_fitting import Fold, scored_parts
+from .cross_fitting import CrossFit
 from .missed_slope import MissedSlope
 
 # d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term; the slope of q's error, as the calibration fits it
@@ -30,15 +30,16 @@ class Linearisation:
     signal: float  # the share of the calibration's term that is not noise
 
 
-def linearise(problem: Problem, nuisances: Nuisances) -> Linearisation:
+def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = None) -> Linearisation:
     """Back-propagate the mean score through the heads, to a coefficient for each row's action. It takes one kernel."""
     episodes, policy = len(problem.episodes), nuisances.target.policy
-    folds = [Fold(problem, nuisances, k, slopes=True) for k in range(problem.pool.folds)]
+    crossed = shared or CrossFit(problem, nuisances, slopes=True)
+    folds = crossed.folds
     coefficients = torch.zeros(*nuisances.actions.shape, len(TERMS), dtype=torch.float64, device=problem.device)
     value, rest, signal = coefficients.new_zeros(()), [], 0.0
     q_sums: list[list[Tensor]] = [[] for _ in folds]
     w_sums: list[list[Tensor]] = [[] for _ in folds]
-    for part in scored_parts(problem, nuisances, folds):
+    for part in crossed.parts():
         missed: Sequence[Tensor] = [torch.zeros_like(view.value.slope) for view in part.views]
         trust = 0.0
         if (calibration := part.calibration) is not None:
@@ -71,6 +72,7 @@ def linearise(problem: Problem, nuisances: Nuisances) -> Linearisation:
             )
             blocks = fold.blocks(view, flow[0].blocks.count if (flow := fold.flows[0]) else 1)
             w_sums[k].append(blocks.project(view.state_features, _terms(w=slopes["w"])))
+        part = calibration = fitted = view = None  # type: ignore[assignment]  # freed before the next is made
     for k, fold in enumerate(folds):
         bellman, flow = fold.bellman, fold.flows[0]
         q_sum, w_sum = torch.stack(q_sums[k]).sum(0), torch.stack(w_sums[k]).sum(0)

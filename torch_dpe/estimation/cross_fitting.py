@@ -130,10 +130,25 @@ class Part:
     calibration: Calibration | None
 
 
-def scored_parts(problem: Problem, nuisances: Nuisances, folds: Sequence[Fold]) -> Iterator[Part]:
-    """The pool first, then the rest of the logs."""
-    balance = Balance.of(problem.pool, nuisances) if problem.estimator.calibrated else None
-    for episodes in (None, *problem.beyond):
+class CrossFit:
+    """The folds, and the parts of the logs that they score. With `slopes`, for a gradient."""
+
+    def __init__(self, problem: Problem, nuisances: Nuisances, slopes: bool) -> None:
+        self.problem, self.nuisances = problem, nuisances
+        self.folds = [Fold(problem, nuisances, k, slopes) for k in range(problem.pool.folds)]
+        self.balance = Balance.of(problem.pool, nuisances) if problem.estimator.calibrated else None
+        self._kept: Part | None = None
+
+    def parts(self) -> Iterator[Part]:
+        """The pool first, then the rest of the logs. A part is kept for the next pass only if there is no other."""
+        if self.problem.beyond:
+            yield from map(self._part, (None, *self.problem.beyond))
+        else:
+            self._kept = self._kept or self._part(None)
+            yield self._kept
+
+    def _part(self, episodes: Tensor | None) -> Part:
+        problem, nuisances, folds = self.problem, self.nuisances, self.folds
         views = [fold.held_out(episodes) for fold in folds]
         log_ratios = [[view.log_ratio(x, problem.estimator.density_at) for view in views] for x in nuisances.kernels]
         w = [
@@ -142,12 +157,12 @@ def scored_parts(problem: Problem, nuisances: Nuisances, folds: Sequence[Fold]) 
         ]
         score = partial(_score, nuisances, views, log_ratios, w)
         scored, calibration = [score(i, [None] * len(views)) for i in range(len(w))], None
-        if balance is not None:
+        if self.balance is not None:
             weights = torch.stack([torch.cat([x.weights.detach() for x in rung]) for rung in scored], 1)
             visits = torch.cat([fold.w(view, fold.pilot) for fold, view in zip(folds, views, strict=True)])
-            calibration = Calibration(problem, balance, views, weights, visits, _forecast(nuisances, views))
+            calibration = Calibration(problem, self.balance, views, weights, visits, _forecast(nuisances, views))
             scored = [score(i, calibration.adjustments(i)) for i in range(len(w))]
-        yield Part(episodes is None, views, log_ratios, scored, calibration)
+        return Part(episodes is None, views, log_ratios, scored, calibration)
 
 
 def _score(

@@ -16,7 +16,7 @@ from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..problem.problem import Problem
 from .calibrated import Calibration
-from .cross_fitting import Fold, Part, scored_parts
+from .cross_fitting import CrossFit, Fold, Part
 from .missed_slope import MissedSlope
 from .row_scores import RowScorer
 
@@ -31,9 +31,12 @@ class _Shares:
     gaps: dict[str, Tensor]  # each [D], in the mean score of the part's episodes
 
 
-def episode_scores(problem: Problem, nuisances: Nuisances, directions: Tensor | None = None) -> list[Scores]:
+def episode_scores(
+    problem: Problem, nuisances: Nuisances, directions: Tensor | None = None, shared: CrossFit | None = None
+) -> list[Scores]:
     """The paper's φ at each of the nuisances' bandwidths; with `directions` [P, D], its ψ along them."""
-    folds = [Fold(problem, nuisances, k, slopes=directions is not None) for k in range(problem.pool.folds)]
+    crossed = shared or CrossFit(problem, nuisances, slopes=directions is not None)
+    folds = crossed.folds
     shares_of = _values if directions is None else _Derivatives(problem, nuisances, folds, directions)
     zeros = partial(torch.zeros, dtype=torch.float64, device=problem.device)
     rungs, width = len(nuisances.kernels), 1 if directions is None else directions.shape[1]
@@ -42,7 +45,7 @@ def episode_scores(problem: Problem, nuisances: Nuisances, directions: Tensor | 
     shown: list[dict[str, Tensor]] = []
     gaps: list[dict[str, Tensor]] = [defaultdict(lambda: zeros(1, width)) for _ in range(rungs)]
     trust = zeros(())
-    for part in scored_parts(problem, nuisances, folds):
+    for part in crossed.parts():
         episodes = torch.cat([view.rows.episodes for view in part.views])
         share = 0 if part.calibration is None else part.calibration.episodes / len(problem.episodes)
         trust += 0 if part.calibration is None else share * part.calibration.trust
@@ -54,6 +57,7 @@ def episode_scores(problem: Problem, nuisances: Nuisances, directions: Tensor | 
             if part.in_pool:
                 columns = (zeros(len(problem.rows)).index_copy(0, held_rows, x) for x in shares.shown.values())
                 shown.append(dict(zip(shares.shown, problem.workers.sum(*columns), strict=True)))
+        del part  # before the next is made
     total, direct = problem.workers.sum(total, direct)
     if (foresight := nuisances.foresight) is not None:
         batches = foresight.batch_sums if directions is None else foresight.gradients @ directions
@@ -121,7 +125,7 @@ class _Derivatives:
                 # All but the paper's weights' own derivative is smooth, and the same at every bandwidth.
                 direct, moved = (
                     smooth + missed.shares(rung, joined, pushed),
-                    -missed.calibration.differences.T @ d_weights,
+                    -missed.calibration.basis.weighted_differences(d_weights),
                 )
                 total = direct + of_weights + missed.rebalanced(moved)
                 gaps["ridge"] = missed.calibration.ridge_gap(pushed[rung] + moved)
@@ -135,8 +139,10 @@ class _Derivatives:
         """
         assert self.foresight is not None
         rolled = self.foresight.gradients.mean(0) @ self.directions
-        own, first = (x / fit.episodes for x in fit.problem.workers.sum(of_q.sum(0), at_starts.sum(0)))
-        in_model = at_starts + fit.starts[:, None] * (rolled - first)
+        sums = (torch.stack([x.sum(0) for x in fit.split(column)]) for column in (of_q, at_starts, fit.starts[:, None]))
+        own, first, episodes = fit.problem.workers.sum(*sums)  # by fold, since each fold's q has its own error
+        moves = zip(fit.split(fit.starts[:, None]), rolled - first / episodes.clamp(min=1e-300), strict=True)
+        in_model, own = at_starts + torch.cat([starts * move for starts, move in moves]), own.sum(0) / fit.episodes
         return of_q.lerp(in_model, fit.trust), fit.trust * (rolled - own) / 2
 
     def _of_q(self, k: int, view: RowScorer, tangents: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,31 +23,34 @@ class MissedSlope:
         fit = self.calibration
         return fit.starts + (fit.carried * fit.calibrated[:, rung]).roll(1)
 
-    def _along_actions(self, coefficients: Tensor) -> Tensor:
-        """The slope [N, A] of the basis times `coefficients` [M], in the policy's action."""
+    def _along_actions(self, coefficients: Tensor, rows: Tensor) -> Tensor:
+        """The slopes [C, n, A] in the policy's action of the basis times each of the `coefficients` [C, M]."""
         fit = self.calibration
         slopes, own = [], torch.cat([view.value.slope for view in fit.views])
         columns = fit.rows.observations, fit.actions, fit.rows.steps, fit.values, own
-        for observations, actions, steps, values, slope in zip(*(x.split(CHUNK) for x in columns), strict=True):
+        for observations, actions, steps, values, slope in ((x[part] for x in columns) for part in rows.split(CHUNK)):
             with torch.enable_grad():
                 moved = actions.clone().requires_grad_()
                 basis = fit.balance(observations, moved, steps, actions, values + (slope * (moved - actions)).sum(1))
-                slopes += torch.autograd.grad((basis.double() @ coefficients).sum(), moved)
-        return torch.cat(slopes).double()
+            each = (torch.autograd.grad(basis, moved, x.to(basis).expand_as(basis), True)[0] for x in coefficients)
+            slopes.append(torch.stack(list(each)))
+        return torch.cat(slopes, 1).double()
 
     @cached_property
     def slope(self) -> Tensor:
         """The slope [N, A] of q's fitted error in the policy's action: what the logs show and q does not."""
-        return self._along_actions(self.calibration.error)
+        fit = self.calibration
+        return self._along_actions(fit.error[None], torch.arange(len(fit.rows), device=fit.error.device))[0]
 
     def signal_share(self) -> Tensor:
         """The share of `slope`, where the policy goes, that is not the noise of its fit."""
         fit = self.calibration
-        noise, weights = fit.balance.nuisances.behavior.noise, self.visits(0).clamp(min=0)
+        rows = (fit.rows.luck * len(fit.problem.rows) < budgets.NOISE_ROWS).nonzero()[:, 0]
+        noise, weights = fit.balance.nuisances.behavior.noise, self.visits(0).clamp(min=0)[rows]
         deviations = fit.errors_without - fit.errors_without.mean(0)
         signs = torch.randint(2, (budgets.NOISE_DRAWS, len(deviations)), generator=seeded("signs")).to(deviations)
-        draws = [self._along_actions(x) for x in (2 * signs - 1) @ deviations]  # each is a draw of the fit's noise
-        sizes = torch.stack([weights @ (x * noise).square().sum(1) for x in (self.slope, *draws)])
+        draws = self._along_actions((2 * signs - 1) @ deviations, rows)  # each is a draw of the fit's noise
+        sizes = (torch.cat([self.slope[None, rows], draws]) * noise).square().sum(2) @ weights
         (sizes,) = fit.problem.workers.sum(sizes)
         return (1 - sizes[1:].mean() / sizes[0].clamp(min=1e-300)).clamp(min=0)
 
@@ -72,6 +75,8 @@ class MissedSlope:
         by_action = tangents.shape[1] < tangents.shape[2]
         moves = torch.eye(tangents.shape[1]).to(tangents).expand(len(tangents), -1, -1) if by_action else tangents
         total = fit.error.new_zeros(visits.shape[1], len(fit.error), tangents.shape[2])
+        if fit.problem.rough:  # it moves no mean, and training asks for no interval
+            return total
         for rows in torch.arange(len(visits), device=visits.device).split(CHUNK):
             actions = fit.actions[rows]
 

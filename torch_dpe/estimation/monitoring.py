@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -10,8 +13,12 @@ from ..data.transitions import following
 from ..inference import diagnostics
 from ..inference.evidence import Evidence, effective_size
 from ..inference.infer import infer_value
+from ..inference.results import Evaluation
+from ..nuisances.interface import Nuisances
 from ..nuisances.w import flow_loss
+from ..problem.problem import Problem
 from ..scores import ratio
+from ..threads import meanwhile
 from .coefficients import TERMS, term_gradients
 from .episode_scores import episode_scores
 from .gradient import directions_for
@@ -19,8 +26,33 @@ from .mpgk import MPGK
 from .steps import with_foresight
 
 
-def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
-    """Named scalars, and a sample of importance weights, for the policy of the last refit."""
+def refit_and_measure(objective: MPGK, policy: Any) -> tuple[dict[str, float], Tensor]:
+    """Refit, and give named scalars and a sample of importance weights. The value is found beside the gradient."""
+    with ExitStack() as stack:
+        with objective._refitting(policy):
+            job = partial(_value, objective.part, objective.fit)
+            value = stack.enter_context(meanwhile(job, objective.learner.threaded))
+        scalars, estimate = _scalars(objective), value()
+    return _of_the_value(estimate) | scalars, estimate.weights
+
+
+def _value(problem: Problem, nuisances: Nuisances) -> Evaluation:
+    whole = replace(problem, name="mdr", reach=1.0)
+    scores = episode_scores(whole, with_foresight(whole, nuisances))[0]
+    return infer_value(whole, [Evidence(scores, scores.total.new_zeros(1), [scores])])
+
+
+def _of_the_value(estimate: Evaluation) -> dict[str, float]:
+    low, high = estimate.interval()
+    return {
+        "value/estimate": estimate.value,
+        "value/low": low,
+        "value/high": high,
+        "value/reliable": float(estimate.reliable),
+    }
+
+
+def _scalars(objective: MPGK) -> dict[str, float]:
     problem, nuisances = objective.part, objective.fit
     kernel, logs = problem.kernel(objective.bandwidth), problem.rows
     terms = term_gradients(problem, nuisances.target.policy, objective.linearisation, objective.shares.diag())
@@ -47,15 +79,5 @@ def measure(objective: MPGK) -> tuple[dict[str, float], Tensor]:
     distances = diagnostics.distances(problem, nuisances)[logs.usable]
     scalars["data/distance_from_logs"] = (distances.square().mean() / nuisances.actions.shape[1]).sqrt()
 
-    whole = replace(problem, name="mdr", reach=1.0)
-    scores = episode_scores(whole, with_foresight(whole, nuisances))[0]
-    estimate = infer_value(whole, [Evidence(scores, gradient.new_zeros(1), [scores])])
-    low, high = estimate.interval()
-    floats = {
-        "value/estimate": estimate.value,
-        "value/low": low,
-        "value/high": high,
-        "value/reliable": float(estimate.reliable),
-        "data/effective_sample_size": effective_size(rows["weights"]),
-    }
-    return floats | {name: float(x) for name, x in scalars.items()}, estimate.weights
+    size = {"data/effective_sample_size": effective_size(rows["weights"])}
+    return size | {name: float(x) for name, x in scalars.items()}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Unpack
@@ -28,8 +29,10 @@ from ..policies import derivatives
 from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..threads import sharing_cores
 from . import bandwidth
 from .coefficients import Linearisation, linearise, measured_shares, term_shares
+from .cross_fitting import CrossFit
 from .episode_scores import episode_scores
 from .fold_nuisances import FoldNuisances
 from .gradient import directions_for, fixed_correction
@@ -111,31 +114,39 @@ class MPGK(nn.Module):
             raise InputError("The nuisances are not fitted yet. Call refit(policy) first.")
         return self._fit
 
-    @torch.inference_mode(False)
     def refit(self, policy: Any) -> None:
         """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
-        turn = int(self.refits)
-        problem = self.problem.part(turn, self.refit_rows)
-        self.part = replace(problem, beyond=())
-        wrapped = problem.policy(policy)
-        if self.imagined and self.caution and self.networks.imagination:  # not sooner, since the noise needs a fit
-            self.networks.imagination.caution = self._caution if wrapped.parameters() else None
-        needed = wrapped.parameters() and (turn == 0 or self.correction is None)
-        along = directions_for(problem, wrapped) if needed else None
-        scores = None
-        if self.bandwidth.all():
-            self._fit = self.learner.fit(self.part, wrapped, [problem.kernel(self.bandwidth)], warm=True)[0]
-            self._fit = with_foresight(self.part, self._fit, slopes=True)
-        else:
-            scores = gradient_evidence(problem, self.learner, wrapped, along).scores
-            self._fit = replace(scores.nuisances, kernels=[scores.kernel])
-            self.bandwidth = scores.kernel.bandwidth
-        if self.correction is None and along is not None:
-            scores = scores or episode_scores(self.part, self.fit, along)[0]
-        self.scores = scores
-        self.refits += 1
-        self._generator = seeded(problem.options.seed, "actor batches", turn)
-        self._linearise()
+        with self._refitting(policy):
+            pass
+
+    @contextmanager
+    def _refitting(self, policy: Any) -> Iterator[None]:
+        """A refit in two halves. Between them the nuisances are ready, and the gradient is not."""
+        with torch.inference_mode(False), sharing_cores():
+            turn = int(self.refits)
+            problem = self.problem.part(turn, self.refit_rows)
+            self.part = replace(problem, beyond=())
+            wrapped = problem.policy(policy)
+            self.learner.prepare()
+            if self.imagined and self.caution and self.networks.imagination:  # not sooner, since the noise needs a fit
+                self.networks.imagination.caution = self._caution if wrapped.parameters() else None
+            needed = wrapped.parameters() and (turn == 0 or self.correction is None)
+            along = directions_for(problem, wrapped) if needed else None
+            self.scores = None
+            if self.bandwidth.all():
+                fit = self.learner.fit(self.part, wrapped, [problem.kernel(self.bandwidth)], warm=True)[0]
+                self._fit = with_foresight(self.part, fit, slopes=True)
+            else:
+                self.scores = gradient_evidence(problem, self.learner, wrapped, along).scores
+                self._fit = replace(self.scores.nuisances, kernels=[self.scores.kernel])
+                self.bandwidth = self.scores.kernel.bandwidth
+            self.refits += 1
+            self._generator = seeded(problem.options.seed, "actor batches", turn)
+            yield
+            shared = CrossFit(self.part, self.fit, slopes=True)
+            if self.correction is None and along is not None:
+                self.scores = self.scores or episode_scores(self.part, self.fit, along, shared)[0]
+            self._linearise(shared)
 
     @torch.inference_mode(False)
     def _follow(self, policy: Policy) -> None:
@@ -145,9 +156,9 @@ class MPGK(nn.Module):
             self._fit = with_foresight(self.part, replace(self.fit, target=target, actions=actions), slopes=True)
             self._linearise()
 
-    def _linearise(self) -> None:
+    def _linearise(self, shared: CrossFit | None = None) -> None:
         problem = self.part
-        self.linearisation: Linearisation = linearise(problem, self.fit)
+        self.linearisation: Linearisation = linearise(problem, self.fit, shared)
         if self.correction is None and self.scores is not None:
             self.shares = measured_shares(self.scores, self.linearisation).to(self.shares)
         coefficients, value = problem.workers.sum(

@@ -52,11 +52,12 @@ class Visits:
                 x.flatten(0, 2) for x in (path.observations[:-1], path.steps[:-1], path.rewards, path.visits())
             )
             length = path.visits().sum(0).mean()
-        chosen = sample(weights, budgets.PROBE_ROWS)
+        probes = budgets.ROUGH_PROBE_ROWS if problem.rough else budgets.PROBE_ROWS
+        chosen = sample(weights, probes)
         apart = pool.fold == 0 if pool.folds > 1 else rows.episodes % 2 == 0
         reference = (~apart & rows.usable).nonzero()[:, 0]
         reference = reference[torch.randperm(len(reference), generator=generator)[: budgets.REFERENCE_ROWS]]
-        usual = sample(apart & rows.usable, budgets.PROBE_ROWS).to(reference)
+        usual = sample(apart & rows.usable, probes).to(reference)
         reference = reference if len(reference) else usual
         return Visits(observations[chosen], steps[chosen], rewards[chosen], float(length), reference, usual)
 

@@ -47,6 +47,11 @@ class Columns:
         """Which of the discrete columns have two levels, [D]."""
         return self.levels[:, 1] == self.levels[:, -1]
 
+    @property
+    def coarse(self) -> Tensor:
+        """Which of them have so few levels that a network cannot learn its slope along them, [D]."""
+        return (self.levels.diff() > 0).sum(1) < thresholds.FEW_LEVELS
+
     def between(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each discrete entry [..., D], the levels on either side, and how far it lies toward the upper one."""
         x = states[..., self.discrete].clamp(self.levels[:, 0], self.levels[:, -1])

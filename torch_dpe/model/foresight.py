@@ -38,7 +38,9 @@ class Foresight:
     def of(dynamics: Dynamics, q: Critic, pool: Pool, target: Target, steps: int) -> Foresight:
         """Roll out for about so many `steps` in each fold, or for more if that would be too few roll-outs."""
         rows, gamma, horizon = pool.rows, target.estimand.gamma, target.estimand.horizon
-        faded = math.ceil(math.log(budgets.ROLLED_TAIL, gamma)) if gamma < 1 else math.inf
+        faded = (
+            math.ceil(math.log(budgets.ROLLED_TAIL if steps else budgets.ROUGH_TAIL, gamma)) if gamma < 1 else math.inf
+        )
         length = int(min(horizon or math.inf, faded, budgets.LONGEST_ROLLOUT))
         count = min(max(budgets.FEWEST_ROLLOUTS, steps // length), budgets.MOST_ROLLOUTS)
         # Every start in turn: drawing them at random would add noise.
@@ -55,7 +57,7 @@ class Foresight:
     @cached_property
     def _coefficients(self) -> Tensor:
         """The slope of each roll-out's return in each of its actions, [T, K, n, A]."""
-        slopes = action_slopes(self.dynamics.step, self.q, self.target, self.path)
+        slopes = action_slopes(self.dynamics.step, self.dynamics.columns, self.q, self.target, self.path)
         return (self.path.visits()[..., None] * slopes).double().nan_to_num(0, 0, 0)
 
     @cached_property
@@ -78,8 +80,6 @@ class Foresight:
     def backups(self, k: int, rows: Transitions) -> Tensor:
         """Fold k's expected r + γ v(s′), twice over from separate draws, [N, 2]."""
         pool, draws = self.dynamics.pool, 2 * self.draws
-        # Luck from the row's own place in the logs: the same whichever worker or part the row falls to.
-        luck = ((rows.episodes * 7919 + rows.steps).double() * (5**0.5 - 1) / 2).frac()
 
         def backup(observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor) -> Tensor:
             lucks = ((luck + torch.arange(draws).to(luck)[:, None]) / draws).to(observations)
@@ -88,7 +88,7 @@ class Foresight:
             values = self.q(pool.inputs(successors, self.target.actions(successors, after), after), k)
             return (rewards + discounts * values.view(draws, -1)).view(self.draws, 2, -1).mean(0).T
 
-        return chunked(backup, rows.observations, rows.actions, rows.steps, luck)
+        return chunked(backup, rows.observations, rows.actions, rows.steps, rows.luck)
 
 
 def monte_carlo_error(means: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class Imagination(nn.Module):
         alive = replace(path, discounts=path.discounts / max(target.estimand.gamma, 1e-30)).visits()
         chosen = torch.multinomial(alive.flatten().double().cpu(), count, replacement=True, generator=generator)
         step = partial(self.caution.fenced_step, dynamics, q) if self.caution else dynamics.step
-        slopes = action_slopes(step, q, target, path)
+        slopes = action_slopes(step, dynamics.columns, q, target, path)
         observations, steps, slopes = (x.flatten(0, 2)[chosen] for x in (path.observations, path.steps, slopes))
         return observations, steps, slopes
 

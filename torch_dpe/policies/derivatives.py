@@ -53,9 +53,9 @@ def vjp(
     for start in range(0, len(steps), CHUNK):
         rows = slice(start, start + CHUNK)
         actions = clip(policy(observations[rows], steps[rows]))
-        total += torch.stack([flat_gradient(policy, actions, c.to(actions)) for c in coefficients[rows].unbind(-1)]).to(
-            total
-        )
+        for i, column in enumerate(coefficients[rows].unbind(-1)):
+            if i == 0 or column.any():
+                total[i] += flat_gradient(policy, actions, column.to(actions)).to(total.device)
     return total
 
 

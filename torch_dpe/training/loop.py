@@ -19,7 +19,7 @@ from .. import thresholds
 from ..data.dataset import Dataset
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
-from ..estimation.monitoring import measure
+from ..estimation.monitoring import refit_and_measure
 from ..keywords import documented
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
@@ -136,11 +136,11 @@ def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) ->
         for turn in range(done, config.rounds + 1):
             reports = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds)
             try:
-                if reports or turn < config.rounds:
-                    objective.refit(ascent.policy)
                 if reports:
-                    history.append(_report(ascent, turn, env))
+                    history.append(_refit_and_report(ascent, turn, env))
                     bar.set_postfix(value=f"{history[-1]['scalars']['value/estimate']:.4g}")
+                elif turn < config.rounds:
+                    objective.refit(ascent.policy)
                 if turn < config.rounds:
                     ascent.ascend(turn)
                     bar.update()
@@ -162,8 +162,8 @@ def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) ->
     return history
 
 
-def _report(ascent: Ascent, turn: int, env: Any) -> dict[str, Any]:
-    scalars, weights = measure(ascent.objective)
+def _refit_and_report(ascent: Ascent, turn: int, env: Any) -> dict[str, Any]:
+    scalars, weights = refit_and_measure(ascent.objective, ascent.policy)
     scalars["value/logging"] = ascent.logging_value
     if env is not None and ascent.config.rollouts:
         history = ascent.objective.problem.data.history
