@@ -24,6 +24,7 @@ LAYERS = [
     "kernels",
     "workers",
     "threads",
+    "devices",
     "data",
     "keywords",
     "budgets",

@@ -34,7 +34,7 @@ class Workers:
         if self.size == 1:
             return list(tensors)
         flat = torch.cat([tensor.flatten() for tensor in tensors])
-        dist.all_reduce(flat)
+        flat = all_reduced(flat)
         self.calls += 1
         self.traffic += flat.nbytes
         parts = flat.split([tensor.numel() for tensor in tensors])
@@ -45,13 +45,23 @@ class Workers:
         return draws[..., self.rank :: self.size]
 
 
+def all_reduced(x: Tensor, group: dist.ProcessGroup | None = None) -> Tensor:
+    """The sum of `x` over a group. It travels by a device that the group serves, since NCCL takes no CPU tensor."""
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    travelling = x if x.device.type in served else x.to(served[0])
+    dist.all_reduce(travelling, group=group)
+    return travelling.to(x.device)
+
+
 @contextmanager
 def launched() -> Iterator[Workers]:
     """Join the process group that torchrun set up, if it did."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or dist.is_initialized():
         yield Workers.of(dist.is_available() and dist.is_initialized())
         return
-    dist.init_process_group(None if torch.cuda.is_available() else "gloo")
+    if gpus := torch.cuda.is_available():
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+    dist.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo")
     try:
         yield Workers.of(True)
     finally:

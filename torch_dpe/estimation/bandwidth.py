@@ -59,19 +59,36 @@ def _ladder(problem: Problem, behavior: Behavior, policy: Policy) -> list[Kernel
     return kernels
 
 
+def extrapolated(gap: Tensor, narrowing: Tensor) -> Tensor:
+    """The bias at a bandwidth, from the `gap` to a narrower one. Bias goes as h² (Richardson)."""
+    return gap / (1 - narrowing**2).clamp(min=0.1)
+
+
+def halving_bias(evidence: Evidence) -> Tensor:
+    """The bias [D] that the half of the bandwidth shows, whether or not it stands out from the noise.
+
+    A slope's scores are so noisy that a bias of twice its standard error would pass the test in `biases`.
+    """
+    narrowing = _sizes(evidence.tried) / _sizes([evidence.scores])
+    half = int((2 * narrowing).log().abs().argmin())
+    if narrowing[half] >= 1:
+        return evidence.bias
+    return extrapolated((evidence.scores.total - evidence.tried[half].total).mean(0), narrowing[half])
+
+
 def biases(bandwidths: Tensor, scores: list[Tensor]) -> Tensor:
     """The smoothing bias [H, D] at falling `bandwidths` [H], from the episodes' scores [E, D] at each.
 
     In the manner of Goldenshluger and Lepski: the largest gap to a narrower bandwidth that sampling noise does not
-    explain. Bias goes as h², which turns a gap into a bias and carries it on to the narrower bandwidths. It also
-    makes each gap a ceiling, so that one freak estimate at a narrow bandwidth cannot discredit all the others.
+    explain, carried on to the narrower bandwidths as h². Each gap is also a ceiling, so that one freak estimate at a
+    narrow bandwidth cannot discredit all the others.
     """
     found: list[Tensor] = []
     for wide, own in enumerate(scores):
         signs = [found[-1] * (bandwidths[wide] / bandwidths[wide - 1]) ** 2 if wide else torch.zeros_like(own[0])]
         ceiling = torch.full_like(own[0], torch.inf)
         for narrow in range(wide + 1, len(scores)):
-            gap = (own - scores[narrow]) / (1 - (bandwidths[narrow] / bandwidths[wide]) ** 2).clamp(min=0.1)
+            gap = extrapolated(own - scores[narrow], bandwidths[narrow] / bandwidths[wide])
             signs.append(gap.mean(0) * signal_share(gap, thresholds.SIGNIFICANT_GAP) ** 0.5)
             ceiling = ceiling.minimum(gap.mean(0).abs() + 2 * standard_error(gap))
         found.append(max(signs, key=lambda bias: float(bias.norm())).clamp(-ceiling, ceiling))
@@ -95,7 +112,8 @@ def choose(problem: Problem, ladders: Sequence[list[Scores]]) -> list[Evidence]:
 
 
 def at_rung(ladders: Sequence[list[Scores]], rung: int) -> list[Evidence]:
-    return [Evidence(ladder[rung], _biases(ladders)[rung], ladder) for ladder in ladders]
+    bias = _biases(ladders)[rung]
+    return [Evidence(ladder[rung], bias, ladder) for ladder in ladders]
 
 
 def _averaged(ladders: Sequence[list[Scores]], name: str) -> list[Tensor]:
@@ -103,5 +121,8 @@ def _averaged(ladders: Sequence[list[Scores]], name: str) -> list[Tensor]:
 
 
 def _biases(ladders: Sequence[list[Scores]]) -> Tensor:
-    sizes = torch.stack([scores.kernel.bandwidth.log().mean().exp() for scores in ladders[0]])
-    return biases(sizes, _averaged(ladders, "total"))
+    return biases(_sizes(ladders[0]), _averaged(ladders, "total"))
+
+
+def _sizes(ladder: Sequence[Scores]) -> Tensor:
+    return torch.stack([scores.kernel.bandwidth.log().mean().exp() for scores in ladder])

@@ -48,6 +48,8 @@ def gradient(
         fits = {id(x.nuisances): x.nuisances for x in evidence.tried}.values()
         ladder = [scores for fit in fits for scores in episode_scores(problem, fit, asked)]
         evidence = bandwidth.at_rung([ladder], [x is evidence.scores for x in evidence.tried].index(True))[0]
+    if problem.estimator.calibrated:
+        evidence = replace(evidence, bias=bandwidth.halving_bias(evidence))
     flat, whole = term_gradients(problem, wrapped, linearisation, torch.stack([shares, term_shares(1.0)]))
     dropped = (whole - flat) @ asked
     return infer_gradient(problem, evidence, flat.to(wrapped.parameters()[0]), asked, float(shares[-1]), dropped)

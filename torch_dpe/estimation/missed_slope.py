@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,17 +24,25 @@ class MissedSlope:
         fit = self.calibration
         return fit.starts + (fit.carried * fit.calibrated[:, rung]).roll(1)
 
-    def _along_actions(self, coefficients: Tensor, rows: Tensor) -> Tensor:
-        """The slopes [C, n, A] in the policy's action of the basis times each of the `coefficients` [C, M]."""
-        fit = self.calibration
-        slopes, own = [], torch.cat([view.value.slope for view in fit.views])
-        columns = fit.rows.observations, fit.actions, fit.rows.steps, fit.values, own
-        for observations, actions, steps, values, slope in ((x[part] for x in columns) for part in rows.split(CHUNK)):
+    def _basis(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each chunk of the `rows`: those rows, the policy's actions, and the basis there with its graph."""
+        fit, own = self.calibration, torch.cat([view.value.slope for view in self.calibration.views])
+        for part in rows.split(CHUNK):
+            actions = fit.actions[part]
             with torch.enable_grad():
                 moved = actions.clone().requires_grad_()
-                basis = fit.balance(observations, moved, steps, actions, values + (slope * (moved - actions)).sum(1))
-            each = (torch.autograd.grad(basis, moved, x.to(basis).expand_as(basis), True)[0] for x in coefficients)
-            slopes.append(torch.stack(list(each)))
+                q = fit.values[part] + (own[part] * (moved - actions)).sum(1)
+                basis = fit.balance(fit.rows.observations[part], moved, fit.rows.steps[part], actions, q)
+            yield part, moved, basis
+
+    def _along_actions(self, coefficients: Tensor, rows: Tensor) -> Tensor:
+        """The slopes [C, n, A] in the policy's action of the basis times each of the `coefficients` [C, M]."""
+        slopes = [
+            torch.stack(
+                [torch.autograd.grad(basis, moved, x.to(basis).expand_as(basis), True)[0] for x in coefficients]
+            )
+            for _, moved, basis in self._basis(rows)
+        ]
         return torch.cat(slopes, 1).double()
 
     @cached_property
@@ -70,22 +79,18 @@ class MissedSlope:
         """The imbalance [H, M, D] that the basis at the policy gains when its actions move by `tangents`."""
         fit = self.calibration
         visits = torch.stack([self.visits(rung) for rung in range(fit.weights.shape[1])], 1)
-        slopes = torch.cat([view.value.slope for view in fit.views])
         # One pass for each action, or for each direction if those are fewer.
         by_action = tangents.shape[1] < tangents.shape[2]
         moves = torch.eye(tangents.shape[1]).to(tangents).expand(len(tangents), -1, -1) if by_action else tangents
         total = fit.error.new_zeros(visits.shape[1], len(fit.error), tangents.shape[2])
         if fit.problem.rough:  # it moves no mean, and training asks for no interval
             return total
-        for rows in torch.arange(len(visits), device=visits.device).split(CHUNK):
-            actions = fit.actions[rows]
-
-            def basis(moved: Tensor, q: Tensor, rows: Tensor = rows) -> Tensor:
-                return fit.balance(fit.rows.observations[rows], moved, fit.rows.steps[rows], fit.actions[rows], q)
-
+        for rows, moved, basis in self._basis(torch.arange(len(visits), device=visits.device)):
+            probe = torch.zeros_like(basis, requires_grad=True)  # the vjp is linear in it, and so gives the jvp
+            with torch.enable_grad():
+                (pulled,) = torch.autograd.grad(basis, moved, probe, create_graph=True)
             for i, move in enumerate(moves[rows].unbind(-1)):
-                changes = move.to(actions), (slopes[rows] * move).sum(1)
-                change = torch.func.jvp(basis, (actions, fit.values[rows]), changes)[1].double()
+                change = torch.autograd.grad(pulled, probe, move.to(pulled), retain_graph=True)[0].double()
                 if by_action:
                     total += torch.einsum("nh,nm,nd->hmd", visits[rows], change, tangents[rows, i])
                 else:

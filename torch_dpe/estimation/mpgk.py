@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..data.dataset import Dataset
+from ..devices import has_float64
 from ..errors import DivergenceError, InputError
 from ..inference.evidence import Scores
 from ..keywords import documented
@@ -30,6 +31,7 @@ from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from ..threads import sharing_cores
+from ..workers import all_reduced
 from . import bandwidth
 from .coefficients import Linearisation, linearise, measured_shares, term_shares
 from .cross_fitting import CrossFit
@@ -67,10 +69,6 @@ class MPGK(nn.Module):
         **options: Unpack[Keywords],
     ) -> None:
         super().__init__()
-        problem = Problem.of(data, Options.of(options), gradient=True)
-        self.problem = replace(problem, reach=reach, fine=refit_rows is None, rough=refit_rows is not None)
-        self.part = self.problem  # the part of the logs that the last refit took
-        self.learner = Learner(self.problem)
         for name, value, most in (("reach", reach, 1), ("imagined", imagined, 10), ("caution", caution, 2)):
             if not (isinstance(value, int | float) and 0 <= value <= most):
                 raise InputError(f"{name} is {value!r}. Give a number from 0 to {most}.")
@@ -81,23 +79,44 @@ class MPGK(nn.Module):
         ):
             if size is not None and not size > 0:
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
+        self.caution, self.batch_size, self.refit_rows = caution, batch_size, refit_rows
+        self.max_coefficient, self.imagined = max_coefficient, imagined
+        self._lay_out(data, Options.of(options), reach, correction)
+
+    def _lay_out(self, data: Dataset, options: Options, reach: float, correction: float | str) -> None:
+        """All that lives on the device."""
+        problem, rough = Problem.of(data, options, gradient=True), self.refit_rows is not None
         if reach < 1 and problem.estimator.weights == "cumulative":
             raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
-        self.caution, self.batch_size, self.refit_rows = caution, batch_size, refit_rows
-        self.correction, self.max_coefficient = fixed_correction(self.problem, correction), max_coefficient
+        self.problem = replace(problem, reach=reach, fine=not rough, rough=rough)
+        self.part = self.problem  # the part of the logs that the last refit took
+        self.learner = Learner(self.problem)
+        self.correction = fixed_correction(self.problem, correction)
         self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.problem.device)
         if self.learner.has_networks:
             self.networks = self.learner.networks
         modelled = isinstance(self.learner.q, NeuralQ) and self.networks.dynamics is not None
-        self.imagined = imagined if modelled and problem.estimator.q_at != "none" else 0.0
+        self.imagined = self.imagined if modelled and problem.estimator.q_at != "none" else 0.0
         if self.imagined:
             self.networks.imagination = Imagination(self.problem.pool)
         self.scores: Scores | None = None  # the last refit's, along a few directions
         kernel, actions = bandwidth.given(self.problem), self.problem.rows.actions
         self.register_buffer("bandwidth", kernel.bandwidth if kernel else torch.zeros_like(actions[0]))
-        self.register_buffer("refits", torch.zeros((), dtype=torch.int64))
+        self.register_buffer("refits", torch.zeros((), dtype=torch.int64, device=problem.device))
         self._fit: Nuisances | None = None
         self._rows: tuple[Tensor, ...] = ()  # observations, steps, actions at the last solve, and coefficients
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> MPGK:
+        """`to` takes the logs along. A device without float64 gets nothing, and the policy is still called there."""
+        problem, device = self.problem, fn(self.refits).device
+        if device == problem.device:
+            return super()._apply(fn, recurse)
+        if has_float64(device):
+            state, correction = self.state_dict(), "auto" if self.correction is None else self.correction
+            vars(self).pop("_caution", None)
+            self._lay_out(problem.data, replace(problem.options, device=device), problem.reach, correction)
+            self.load_state_dict(state)
+        return self
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         state, prefix = arguments[:2]
@@ -230,8 +249,7 @@ class MPGK(nn.Module):
         if workers.size > 1:
             gradient, loss = workers.sum(gradient, loss.detach().to(gradient))
         else:
-            dist.all_reduce(gradient, group=policy.process_group)
-            gradient /= dist.get_world_size(policy.process_group)
+            gradient = all_reduced(gradient, policy.process_group) / dist.get_world_size(policy.process_group)
         flat = derivatives.flat_parameters(wrapped)
         return loss.detach() + gradient @ (flat - flat.detach())
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.dataset import Dataset
 from ..data.transitions import Estimand, Transitions
+from ..devices import working_device
 from ..errors import InputError
 from ..kernels import SHAPES, Kernel, Support
 from ..networks.sampling import seeded
@@ -53,7 +54,7 @@ class Problem:
         workers = Workers.of(options.distributed)
         estimand = Estimand.of(data, options.gamma, options.horizon)
         name, estimator = options.resolve(gradient=gradient)
-        device = _device(options.device, like)
+        device = working_device(options.device, like)
         order, fold = _deal(data, options, scored)
         first, *beyond = _parts(data, order, estimand, options)
         rows = Transitions.of(data, first, estimand, device)
@@ -210,14 +211,3 @@ def _parts(data: Dataset, order: Tensor, estimand: Estimand, options: Options) -
     return order.tensor_split(
         max(1, min(math.ceil(lengths.sum() / options.max_rows), len(order) // (2 * options.folds)))
     )
-
-
-def _device(name: torch.device | str | None, like: Any) -> torch.device:
-    """The device asked for; otherwise that of the policy's parameters."""
-    if name is None:
-        parameter = next(iter(like.parameters()), None) if isinstance(like, torch.nn.Module) else None
-        return torch.device("cpu") if parameter is None else parameter.device
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"device {name!r} cannot be used here ({error}). Use 'cpu'.") from error
