@@ -74,5 +74,6 @@ def jvp(
         probe = torch.zeros_like(actions, requires_grad=True)
         if (pulled := flat_gradient(policy, actions, probe, graph=True)).requires_grad:
             for d, direction in enumerate(directions.to(pulled).T):
-                tangents[rows, :, d] = torch.autograd.grad(pulled, probe, direction, retain_graph=True)[0]
+                (tangent,) = torch.autograd.grad(pulled, probe, direction, retain_graph=True)
+                tangents[rows, :, d] = tangent.to(tangents.device)
     return tangents

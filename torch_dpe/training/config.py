@@ -17,7 +17,7 @@ from ..errors import InputError, unknown
 from ..keywords import documented
 from ..nuisances.settings import Neural, kind_named
 
-_EXAMPLES = Path(__file__).parents[1] / "configs"
+_EXAMPLES = [Path(__file__).parents[up] / "configs" for up in (1, 2)]  # in a wheel, and in a checkout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,7 +165,7 @@ def _plain(value: Any) -> Any:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    bundled = {file.stem: file for file in _EXAMPLES.glob("*.toml")}
+    bundled = {file.stem: file for file in next(filter(Path.is_dir, _EXAMPLES), _EXAMPLES[0]).glob("*.toml")}
     if not path.is_file() and str(path) not in bundled:
         raise InputError(f"There is no config file {path}. Give a TOML file, or one of: {', '.join(sorted(bundled))}.")
     try:

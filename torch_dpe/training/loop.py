@@ -185,7 +185,7 @@ def _check_env(env: Any, data: Dataset) -> None:
 def _fingerprint(ascent: Ascent, given: Any) -> str:
     if given is None:
         return "the clone"
-    weights = torch.cat([p.detach().flatten().double().cpu() for p in ascent.policy.parameters()])
+    weights = torch.cat([p.detach().flatten().cpu().double() for p in ascent.policy.parameters()])
     return f"{type(ascent.policy).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
 
 
