@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .envs.collection import collect
     from .errors import DivergenceError, InputError
     from .estimation.compare import compare
+    from .estimation.curve import curve
     from .estimation.evaluate import evaluate
     from .estimation.gradient import gradient
     from .estimation.mpgk import MPGK
@@ -18,10 +19,12 @@ if TYPE_CHECKING:
     from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
     from .policies.adapting import as_policy
+    from .policies.tabular import rule
     from .scores import Estimator
     from .training.config import Config
     from .training.export import export
     from .training.loop import train
+    from .training.predict import predict
     from .training.saving import load_policy
 
 __version__ = "0.1.0"
@@ -41,11 +44,14 @@ __all__ = [
     "as_policy",
     "collect",
     "compare",
+    "curve",
     "evaluate",
     "export",
     "gradient",
     "load",
     "load_policy",
+    "predict",
+    "rule",
     "train",
 ]
 
@@ -63,11 +69,14 @@ _MODULES = {
     "as_policy": "policies.adapting",
     "collect": "envs.collection",
     "compare": "estimation.compare",
+    "curve": "estimation.curve",
     "evaluate": "estimation.evaluate",
     "export": "training.export",
     "gradient": "estimation.gradient",
     "load": "data.loading",
     "load_policy": "training.saving",
+    "predict": "training.predict",
+    "rule": "policies.tabular",
     "train": "training.loop",
 }
 

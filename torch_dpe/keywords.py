@@ -27,6 +27,10 @@ MEANINGS = {
     "seed": "The seed of the folds and the networks.",
     "device": "Where the nuisances run, such as cpu or cuda. The default is the policy's device.",
     "distributed": "Share the job over torch's default process group.",
+    # Curves
+    "actions": "The constant actions to value: numbers, rows [G, A], or a dict of them by the action's name. A name "
+    "alone takes a grid from the logs.",
+    "shifts": "What to add to the policy's actions, in the same forms.",
     # Gradients
     "directions": "Rows [D, P] along which to give errors: by default each parameter of a small actor, and a few "
     "random unit vectors for a large one.",
@@ -53,7 +57,7 @@ MEANINGS = {
     "holdout": "The share of episodes that is kept from the actor, for the verdict.",
     "log_every": "Rounds between reports, or 0 for none.",
     "rollouts": "Episodes that a report rolls out in `env`.",
-    "progress": "Show a progress bar, and the verdict.",
+    "progress": "Show a progress bar, and after training the verdict. None shows it on a terminal or in a notebook.",
     "out": "The run's folder.",
     "env": "An environment, or its name. Roll-outs in it are only reported.",
     "data": "For the command line: the file of logs.",
@@ -62,8 +66,12 @@ MEANINGS = {
 }
 
 
-def documented(more: Any = None) -> Callable[[T], T]:
-    """List a function's keywords in its docstring and signature, with the fields of the dataclass `more` among them."""
+def documented(more: Any = None, **own: str) -> Callable[[T], T]:
+    """List a function's keywords in its docstring and signature, with the fields of the dataclass `more` among them.
+
+    A keyword that means something else here than usual has its `own` meaning.
+    """
+    meanings = MEANINGS | own
 
     def decorate(function: T) -> T:
         signature = inspect.signature(function)
@@ -73,7 +81,7 @@ def documented(more: Any = None) -> Callable[[T], T]:
             keyword = inspect.Parameter.KEYWORD_ONLY
             parameters.setdefault(field.name, inspect.Parameter(field.name, keyword, default=default))
         lines = [
-            textwrap.fill(f"{x.name}={x.default!r}: {MEANINGS[x.name]}", 100, subsequent_indent="    ")
+            textwrap.fill(f"{x.name}={x.default!r}: {meanings[x.name]}", 100, subsequent_indent="    ")
             for x in parameters.values()
             if x.kind == x.KEYWORD_ONLY
         ]

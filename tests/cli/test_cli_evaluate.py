@@ -21,7 +21,7 @@ cubic = dpe.Sieve(degree=3)
 network = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
 network.weight.fill_(0.6)
 wide = torch.nn.Linear(4, 1)
-number = 3
+number = None
 
 def good(s): return 1.0 * s
 def poor(s): return s.astype(np.float64) * 0.3

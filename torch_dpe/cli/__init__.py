@@ -8,9 +8,9 @@ from types import ModuleType
 
 from .. import __version__
 from ..errors import DivergenceError, InputError
-from . import collect, compare, evaluate, export, inspect, train
+from . import collect, compare, curve, evaluate, export, inspect, predict, train
 
-COMMANDS: list[ModuleType] = [collect, inspect, train, evaluate, compare, export]
+COMMANDS: list[ModuleType] = [collect, inspect, train, evaluate, compare, curve, predict, export]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

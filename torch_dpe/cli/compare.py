@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .estimating import DATA_HELP, add_options, estimate
+from .estimating import DATA_HELP, add_follow_ups, add_options, estimate
 from .policies import POLICY_HELP
 
 
@@ -13,6 +13,7 @@ def add(subparsers: Any) -> None:
     parser = subparsers.add_parser("compare", help="rank policies, and say whether each beats the logging policy")
     parser.add_argument("policies", metavar="[NAME=]POLICY", nargs="+", help=POLICY_HELP)
     parser.add_argument("--data", required=True, help=DATA_HELP)
+    add_follow_ups(parser)
     add_options(parser)
     parser.set_defaults(run=run)
 

@@ -41,7 +41,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "WAY",
         "help": "for missing values: refuse (the default), drop, fill or carry; or by role, as in fill,rewards=zero",
     },
-    "like": {"metavar": "FILE", "help": "a saved data set whose encoding of observations this table must share"},
+    "like": {"metavar": "FILE", "help": "a saved data set or a run's folder, whose encoding this table must share"},
     "encoding": {"metavar": "NAME", "help": "a text file's encoding, such as cp1251"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, a point or a comma"},
     "date_format": {"metavar": "FORMAT", "help": "how dates are spelled, such as %%d/%%m/%%Y"},

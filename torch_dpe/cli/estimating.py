@@ -1,10 +1,8 @@
-"""What `evaluate` and `compare` share: their flags, and the way from the flags to a printed result."""
+"""What `evaluate`, `compare` and `curve` share: their flags, and the way from the flags to a printed result."""
 
 import argparse
 import importlib
-import json
 import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -13,6 +11,7 @@ from typing import Any
 from ..errors import InputError
 from ..keywords import MEANINGS
 from .data_options import add_data_options, data_options
+from .output import as_json, check_writable, say_wrote, show
 from .policies import add_safe, blamed_on, check_safe, find_object, find_policy
 
 DATA_HELP = "a data file, a Minari folder or a local Minari id"
@@ -52,18 +51,40 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_data_options(parser)
 
 
-def estimate(arguments: argparse.Namespace, source: str, named: dict[str, str], verb: Callable[..., Any]) -> None:
+def add_follow_ups(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("going further")
+    group.add_argument("--by", metavar="COLUMN", help="also give the result within subgroups of this observation")
+    group.add_argument("--bins", metavar="EDGE", nargs="+", type=float, help="cut that column here, not into quarters")
+    group.add_argument(
+        "--confounding",
+        metavar="SHARE",
+        nargs="*",
+        type=float,
+        help="for one-step data, also say what a hidden confounder could do; optionally give its cf_y and cf_d",
+    )
+
+
+def estimate(
+    arguments: argparse.Namespace,
+    source: str,
+    named: dict[str, str],
+    verb: Callable[..., Any],
+    write: Callable[[Any], None] = lambda result: None,
+) -> None:
     """Run `verb(policies, data, **options)`. Everything that can be checked is checked before it starts."""
     import torch
 
+    from ..data.codebook import names_of
     from ..data.loading import load
+    from ..policies.adapting import for_columns
     from ..policies.wrapping import Policy
     from ..problem.options import Options
     from ..workers import launched
 
     with launched() as workers:
         if arguments.report and workers.rank == 0:
-            _check_report(arguments.report.expanduser())
+            check_writable(arguments.report, "--report", ".html", ".htm")
+            importlib.import_module("..report.page", __package__)  # which asks for the extra
         with redirect_stdout(sys.stderr):  # what the user's code prints must not spoil the JSON
             given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
             objects = {
@@ -77,37 +98,50 @@ def estimate(arguments: argparse.Namespace, source: str, named: dict[str, str], 
             rows, steps = data.rows_of(torch.arange(min(data.num_episodes, 8)))
             for name, policy in policies.items():
                 with blamed_on(name):
-                    Policy(policy, data.actions.shape[1]).check(data.observations[rows], steps)
+                    bound = for_columns(policy, names_of(data))
+                    Policy(bound, data.actions.shape[1]).check(data.observations[rows], steps)
+            follow_ups = _follow_ups(arguments, data)
             result = verb(policies, data, **options)
     if workers.rank > 0:
         return
+    more: dict[str, Any] = {}
     try:
-        _print(_as_json(result.to_dict()) if arguments.json else str(result))
-    finally:  # a closed pipe must not cost the report
+        try:
+            for name, follow_up in follow_ups.items():
+                more[name] = follow_up(result)
+        finally:  # a follow-up that is refused must not cost the result
+            whole = result.to_dict() | {name: x.to_dict() for name, x in more.items()}
+            show(as_json(whole) if arguments.json else "\n\n".join(map(str, [result, *more.values()])))
+    finally:  # nor may a closed pipe cost the files
+        write(result)
         if arguments.report:
-            from ..report.page import render
+            from ..report import page
 
-            page = render(result, data, policy=next(iter(named)), source=Path(source).name, options=given)
-            arguments.report.expanduser().write_text(page, encoding="utf-8", errors="backslashreplace")
-            print(f"Wrote {arguments.report}", file=sys.stderr)
-
-
-def _check_report(path: Path) -> None:
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The report's name is {path}. Give one that ends in .html.")
-    try:
-        with path.open("a") if path.exists() else tempfile.TemporaryFile(dir=path.parent):
-            pass
-    except OSError as error:
-        raise InputError(f"{path} cannot be written ({error.strerror}). Give --report another path.") from error
-    importlib.import_module("..report.page", __package__)  # which asks for the extra
+            policy = next(iter(named), "")
+            page.write(arguments.report, result, policy=policy, source=Path(source).name, options=given, **more)
+            say_wrote(arguments.report)
 
 
-def _as_json(result: dict[str, Any]) -> str:
-    """Strict JSON, in which a number that is not finite is null."""
-    return json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None), indent=2)
+def _follow_ups(arguments: argparse.Namespace, data: Any) -> dict[str, Callable[[Any], Any]]:
+    """What to ask of the result."""
+    from ..data.codebook import names_of
+    from ..data.decoding import columns_of, find_column
+    from ..inference.confounding import SEQUENTIAL, Scenario
 
-
-def _print(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"  # a console may be unable to show the policies' names
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    by, bins, shares = (getattr(arguments, name, None) for name in ("by", "bins", "confounding"))
+    found: dict[str, Callable[[Any], Any]] = {}
+    if bins and by is None:
+        raise InputError("--bins cuts the column of --by. Give that too.")
+    if by is not None:
+        find_column(by, columns_of(names_of(data)))
+        found["by"] = lambda result: result.by(by, bins=bins)
+    if shares is not None:
+        if len(shares) not in (0, 2):
+            raise InputError("--confounding takes two shares, cf_y and cf_d, as in 0.03 0.03; or none.")
+        if len(data) > data.num_episodes and arguments.horizon != 1:
+            raise InputError(SEQUENTIAL)
+        strengths = dict(zip(("cf_y", "cf_d"), shares, strict=False))
+        if strengths:
+            Scenario(**strengths, rho=1.0, level=0.95)  # which checks them
+        found["confounding"] = lambda result: result.confounding(**strengths)
+    return found

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from ..errors import InputError
-from .estimating import DATA_HELP, add_options, estimate
+from .estimating import DATA_HELP, add_follow_ups, add_options, estimate
 from .policies import POLICY_HELP
 
 
@@ -14,6 +14,7 @@ def add(subparsers: Any) -> None:
     # With nargs="?", argparse would miss a path that comes after a flag.
     parser.add_argument("source", metavar="DATA", help=DATA_HELP).required = False
     parser.add_argument("--data", metavar="DATA", help="the same, as a flag")
+    add_follow_ups(parser)
     add_options(parser)
     parser.set_defaults(run=run)
 

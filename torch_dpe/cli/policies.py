@@ -7,20 +7,20 @@ import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown
 
-POLICY_HELP = "a run folder, an .onnx or .pt2 file, or module:name"
+POLICY_HELP = "a run folder, an .onnx or .pt2 file, module:name, or a constant such as 5"
 _REFERENCE = re.compile(r"(.+\.py|\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
 
 
 def find_policy(text: str, safe: bool = False) -> Any:
     """With `safe`, a run folder stands for its safe policy."""
-    from ..policies.adapting import as_policy
+    from ..policies.adapting import as_policy, needs_columns
     from ..training.export import SUFFIXES, read_exported
     from ..training.saving import POLICY, SAFE_POLICY, load_policy
 
@@ -30,10 +30,12 @@ def find_policy(text: str, safe: bool = False) -> Any:
     if not path.exists() and _REFERENCE.fullmatch(text):
         found = find_object(text)
         with blamed_on(text):
-            return as_policy(found)
+            return found if needs_columns(found) else as_policy(found)
     if path.suffix.lower() in SUFFIXES:
         return read_exported(path)
     if not path.exists():
+        with suppress(ValueError):
+            return [float(part) for part in text.split(",")]
         raise InputError(f"There is no policy {text}. Give {POLICY_HELP}.")
     if path.suffix == ".py":
         raise InputError(f"Say which object in {text} is the policy, as in {text}:policy.")
@@ -78,13 +80,18 @@ def find_object(text: str) -> Any:
 
 
 @contextmanager
-def blamed_on(name: str) -> Iterator[None]:
-    """Turn an error in the user's own code into one message, which says whose it is and where it arose."""
+def blamed_on(name: str, own_errors: bool = True) -> Iterator[None]:
+    """Turn an error in the user's own code into one message, which says whose it is and where it arose.
+
+    Without `own_errors`, the library's own messages stay as they are, since they may be about something else.
+    """
     try:
         yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
     except Exception as error:
+        if not own_errors and isinstance(error, InputError | OSError | MemoryError):
+            raise
+        if isinstance(error, InputError):
+            raise InputError(f"{name}: {error}") from error
         libraries = (sys.prefix + os.sep + "lib", os.path.dirname(os.__file__), str(Path(__file__).parents[1]), "<")
         frames = [x for x in traceback.extract_tb(error.__traceback__) if not x.filename.startswith(libraries)]
         where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""

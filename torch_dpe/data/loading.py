@@ -12,6 +12,7 @@ import torch
 from ..errors import InputError
 from .building import DTYPES, bounds, build, converted
 from .checks import examine
+from .codebook import kept_codebook
 from .dataset import Dataset
 from .endings import as_continuing, checked_time_limit, with_time_limit
 from .groups import with_groups
@@ -65,20 +66,20 @@ def load(
         categorical: Columns to one-hot encode exactly as they are spelled, even if they hold numbers.
         missing: How to treat a table's missing values: "refuse" (the default), "drop", "fill" or "carry"; or a
             way for each role, as in {"observations": "fill", "rewards": "zero"}.
-        like: A Dataset made from a table, or its saved file, whose encoding of observations this table must share.
+        like: A Dataset made from a table, its saved file or a run's folder, whose encoding this table must share.
         encoding, decimal, date_format: Settle what a text file leaves open, as in "cp1251", "," and "%d/%m/%Y".
     """
     if dtype is not None and dtype not in DTYPES:
         raise InputError(f"dtype is {dtype!r}. Give torch.float32 or torch.float64.")
     if not isinstance(continuing, bool):
         raise InputError(f"continuing is {continuing!r}. Give True or False.")
-    model = None if like is None else load(like)
+    model = None if like is None else kept_codebook(like) or load(like).metadata
     if history is not None:
         history = checked_history(history)
     elif model is not None:
-        history = model.history
-    if model is not None and history != model.history:
-        raise InputError(f"like= fixes history={model.history}. Leave out history=.")
+        history = model.get("history", 0)
+    if model is not None and history != model.get("history", 0):
+        raise InputError(f"like= fixes history={model.get('history', 0)}. Leave out history=.")
     time_limit = None if time_limit is None else checked_time_limit(time_limit)
     episode, groups = _name_or_ids(episode), _name_or_ids(groups)
     options = dict(
@@ -93,7 +94,7 @@ def load(
         time=time,
         categorical=categorical,
         missing=missing,
-        like=None if model is None else model.metadata,
+        like=model,
         encoding=encoding,
         decimal=decimal,
         date_format=date_format,

@@ -10,17 +10,21 @@ import torch
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.differences import paired
+from ..inference.records import Logs
 from ..inference.results import LOGGING, Comparison
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from .logging_value import logging_value
-from .steps import estimate_values, learners_for
+from .steps import learners_for
+from .valuing import checked, valued
 
 
 @documented(Options)
 @torch.inference_mode(False)
-def compare(policies: Mapping[str, Any], data: Dataset, **options: Unpack[Keywords]) -> Comparison:
+def compare(
+    policies: Mapping[str, Any], data: Dataset, *, progress: bool | None = None, **options: Unpack[Keywords]
+) -> Comparison:
     """Rank named policies, with paired differences.
 
     The folds, the behaviour density and the one-step model are fitted once for all of them.
@@ -30,8 +34,7 @@ def compare(policies: Mapping[str, Any], data: Dataset, **options: Unpack[Keywor
     if LOGGING in policies:
         raise InputError(f"The name {LOGGING!r} stands for the policy that made the logs. Give yours another name.")
     problem = Problem.of(data, Options.of(options), next(iter(policies.values())))
-    wrapped = {name: problem.policy(policy) for name, policy in policies.items()}
+    wrapped = [checked(problem, policy) for policy in policies.values()]
     learners = learners_for(problem)
-    values = estimate_values(learners, list(wrapped.values()))
-    results = {name: (x.result, x.errors) for name, x in zip(wrapped, values, strict=True)}
-    return paired(results, logging_value(problem, learners[0].settings))
+    results = valued(learners, wrapped, Logs.of(problem, data), "comparing", progress)
+    return paired(dict(zip(policies, results, strict=True)), logging_value(problem, learners[0].settings))

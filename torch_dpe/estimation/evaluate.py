@@ -7,16 +7,20 @@ from typing import Any, Unpack
 import torch
 
 from ..data.dataset import Dataset
+from ..inference.records import Logs
 from ..inference.results import Evaluation
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from .steps import estimate_value, learners_for
+from .steps import learners_for
+from .valuing import checked, valued
 
 
 @documented(Options)
 @torch.inference_mode(False)
-def evaluate(policy: Any, data: Dataset, **options: Unpack[Keywords]) -> Evaluation:
+def evaluate(policy: Any, data: Dataset, *, progress: bool | None = None, **options: Unpack[Keywords]) -> Evaluation:
     """Estimate the value of a deterministic policy from logged episodes."""
     problem = Problem.of(data, Options.of(options), policy)
-    return estimate_value(learners_for(problem), problem.policy(policy)).result
+    policies = [checked(problem, policy)]
+    ((result, _),) = valued(learners_for(problem), policies, Logs.of(problem, data), "evaluating", progress)
+    return result

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import os
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
 from ..errors import InputError, unknown
+from .frames import Row, as_frame
+
+if TYPE_CHECKING:  # these build on the results, so each is imported by the method that needs it
+    from .benchmarks import Benchmarks
+    from .confounding import Confounding
+    from .curves import Curve
+    from .records import Record
+    from .subgroups import Bins, Subgroups
 
 LOGGING = "logging"  # the name of the policy that made the logs
 
@@ -22,7 +33,7 @@ def critical(level: float, episodes: int) -> float:
     return float(stdtrit(max(episodes - 1, 1), (1 + level) / 2))
 
 
-def _bullets(warnings: list[str]) -> list[str]:
+def bullets(warnings: list[str]) -> list[str]:
     return [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in warnings]
 
 
@@ -43,6 +54,14 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         names = ("value", "stderr", "systematic", "episodes", "reliable")
         return {name: getattr(self, name) for name in names} | {"interval": list(self.interval())}
+
+    def rows(self, level: float = 0.95) -> list[Row]:
+        low, high = self.interval(level)
+        return [{"value": self.value, "low": low, "high": high, "reliable": self.reliable}]
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame of one row: `value`, `low`, `high` and `reliable`."""
+        return as_frame(self.rows(level))
 
     @property
     def summary(self) -> str:
@@ -73,6 +92,45 @@ class Evaluation(Estimate):
     weights: Tensor  # the importance weights of a sample of transitions, scaled to a mean size of one
     distances: Tensor  # for the same sample, |a − τ(s)| in standard deviations of the logs' exploration
     beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only thing wrong
+    _record: Record | None = field(default=None, compare=False)
+
+    def by(self, column: str, *, bins: Bins = None) -> Subgroups[Estimate]:
+        """The value within each subgroup of a column of the first observations.
+
+        A column of many numbers is cut into quarters, or by `bins`: a number of equal parts, or the edges.
+        """
+        from .subgroups import values_by
+
+        return values_by(record_of(self), column, bins)
+
+    def confounding(
+        self,
+        *,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null: float | None = None,
+        benchmarks: Benchmarks = None,
+    ) -> Confounding:
+        """For one-step data: bounds under a hidden confounder, and how strong it must be to overturn the verdict.
+
+        Args:
+            cf_y, cf_d: The shares that it explains of what is left unexplained of the outcome, and of the action.
+            rho: The correlation of its two effects. 1 is the worst case.
+            level: Of the bounds' confidence limits.
+            null: The value at which the verdict turns. The default is that of the logging policy.
+            benchmarks: The columns to set it beside; a list inside the list is taken together. The default is each.
+        """
+        from .confounding import Scenario, confounding
+
+        return confounding("The value", self, [record_of(self)], Scenario(cf_y, cf_d, rho, level), null, benchmarks)
+
+    def to_html(self, path: str | os.PathLike[str], *, curve: Curve | None = None, by: Any = None) -> Path:
+        """Write a self-contained page. `by` is a column's name, what `by` returned, or a list of these."""
+        from ..report.page import write
+
+        return write(path, self, curve=curve, by=by)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
@@ -89,7 +147,7 @@ class Evaluation(Estimate):
             f"  {self.estimator} on {self.episodes} episodes, bandwidth {_numbers(self.bandwidth)}; "
             f"sampling error {self.stderr:.2g}, systematic {self.systematic:.2g}",
         ]
-        return "\n".join(lines + _bullets(self.warnings))
+        return "\n".join(lines + bullets(self.warnings))
 
     __str__ = __repr__
 
@@ -117,6 +175,11 @@ class Gradient:
         half = critical(level, self.episodes) * torch.hypot(self.stderr, self.systematic)
         return self.projections - half, self.projections + half
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row for each direction: `value`, `low`, `high` and `reliable`."""
+        rows = torch.stack([self.projections, *self.interval(level)], 1).tolist()
+        return as_frame([{"value": x, "low": low, "high": high, "reliable": self.reliable} for x, low, high in rows])
+
     def __repr__(self) -> str:
         lines = [
             f"Gradient of {len(self.flat)} parameters, norm {self.flat.norm():.4g} "
@@ -124,18 +187,18 @@ class Gradient:
             f"  {self.estimator} on {self.episodes} episodes, bandwidth {_numbers(self.bandwidth)}",
             f"  along {len(self.stderr)} directions: {_numbers(self.projections)}; errors {_numbers(self.stderr)}",
         ]
-        return "\n".join(lines + _bullets(self.warnings))
+        return "\n".join(lines + bullets(self.warnings))
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
-    """Several policies on the same episodes. `comparison[name]` is that policy's Evaluation."""
+class Ranking:
+    """Several policies' values on the same episodes, and their differences."""
 
-    results: dict[str, Evaluation]
+    results: Mapping[str, Estimate]
     logging: Estimate
     _differences: dict[tuple[str, str], Estimate] = field(repr=False)
 
-    def __getitem__(self, name: str) -> Evaluation:
+    def __getitem__(self, name: str) -> Estimate:
         return self.results[name]
 
     @property
@@ -156,11 +219,20 @@ class Comparison:
 
     def verdict(self, first: str, second: str = LOGGING) -> str:
         """'better', 'worse', 'undecided' (the 95% interval holds zero) or 'unreliable'."""
-        difference = self.difference(first, second)
-        low, high = difference.interval()
-        return (
-            "unreliable" if not difference.reliable else "better" if low > 0 else "worse" if high < 0 else "undecided"
-        )
+        return _verdict(self.difference(first, second), 0.95)
+
+    def rows(self, level: float = 0.95) -> list[Row]:
+        rows = []
+        for name, result in [*((name, self[name]) for name in self.ranking), (LOGGING, self.logging)]:
+            gain = self.difference(name)
+            ends = dict(zip(("gain_low", "gain_high"), gain.interval(level), strict=True))
+            verdict = None if name == LOGGING else _verdict(gain, level)
+            rows.append({"policy": name, **result.rows(level)[0], "gain": gain.value, **ends, "verdict": verdict})
+        return rows
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with each policy's value and its gain over the logging policy, best first and that one last."""
+        return as_frame(self.rows(level))
 
     def to_dict(self) -> dict[str, Any]:
         names = [*self.ranking, LOGGING]
@@ -183,9 +255,65 @@ class Comparison:
             lines.append(f"{rank}. {name}: {result.summary}{'' if result.reliable else ' (NOT RELIABLE)'}")
             for other in (LOGGING,) if name == best else (LOGGING, best):
                 lines.append(f"  minus {other}: {self.difference(name, other)} ({self.verdict(name, other)})")
-            lines += _bullets(result.warnings)
+            lines += bullets(getattr(result, "warnings", []))
         choice = [f"The highest lower bound is that of {self.best}."] * (len(self.results) > 1)
         return "\n".join([*lines, f"The logging policy: {self.logging}", *choice])
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Ranking):
+    """Several policies on the same episodes. `comparison[name]` is that policy's Evaluation."""
+
+    results: dict[str, Evaluation]
+
+    def __getitem__(self, name: str) -> Evaluation:
+        return self.results[name]
+
+    def by(self, column: str, *, bins: Bins = None) -> Subgroups[Ranking]:
+        """The values, differences and verdicts within each subgroup. See `Evaluation.by`."""
+        from .subgroups import differences_by
+
+        return differences_by({name: record_of(result) for name, result in self.results.items()}, column, bins)
+
+    def confounding(
+        self,
+        first: str | None = None,
+        second: str = LOGGING,
+        *,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null: float = 0.0,
+        benchmarks: Benchmarks = None,
+    ) -> Confounding:
+        """`Evaluation.confounding` for first − second. By default, the gain of `best` over the logging policy."""
+        from .confounding import Scenario, confounding
+
+        first = self.best if first is None else first
+        difference = self.difference(first, second)
+        if first == second:
+            raise InputError(f"Both policies are {first!r}. Give two different ones.")
+        records = [None if name == LOGGING else record_of(self[name]) for name in (first, second)]
+        subject = f"The difference {first} minus {second}"
+        return confounding(subject, difference, records, Scenario(cf_y, cf_d, rho, level), null, benchmarks)
+
+    def to_html(self, path: str | os.PathLike[str], *, curve: Curve | None = None, by: Any = None) -> Path:
+        """Write a self-contained page. `by` is a column's name, what `by` returned, or a list of these."""
+        from ..report.page import write
+
+        return write(path, self, curve=curve, by=by)
+
+
+def record_of(result: Evaluation) -> Record:
+    if result._record is None:
+        raise InputError("This result kept no rows, as the points of a curve do not. Get one from evaluate or compare.")
+    return result._record
+
+
+def _verdict(difference: Estimate, level: float) -> str:
+    low, high = difference.interval(level)
+    return "unreliable" if not difference.reliable else "better" if low > 0 else "worse" if high < 0 else "undecided"
 
 
 def _numbers(x: Tensor) -> str:

@@ -1,21 +1,23 @@
-"""An evaluation or a comparison as one self-contained HTML page."""
+"""An evaluation, a comparison or a curve as one self-contained HTML page."""
 
 import math
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..data.dataset import Dataset
-from ..data.summary import summarize
-from ..data.transitions import Estimand
-from ..errors import require
-from ..inference.results import LOGGING, Comparison, Estimate, Evaluation
+from ..errors import InputError, require
+from ..inference.confounding import Confounding, obstacle
+from ..inference.curves import Curve
+from ..inference.results import LOGGING, Comparison, Estimate, Evaluation, Ranking, record_of
+from ..inference.subgroups import Subgroups
 from .template import TEMPLATE
 
 jinja2 = require("jinja2", "report")
 require("matplotlib", "report")
 
-from . import plots  # noqa: E402
+from . import curve_plot, plots  # noqa: E402
 
 _Line = tuple[list[str], Estimate, str]  # a policy's name or a pair's, an estimate and a verdict
 
@@ -37,42 +39,105 @@ _DIAGNOSTICS = {
 }
 
 
+def write(path: str | os.PathLike[str], result: Evaluation | Comparison | Curve, **more: Any) -> Path:
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report's name is {path}. Give one that ends in .html.")
+    path.write_text(render(result, **more), encoding="utf-8", errors="backslashreplace")
+    return path
+
+
 def render(
-    result: Evaluation | Comparison,
-    data: Dataset,
+    result: Evaluation | Comparison | Curve,
     *,
-    policy: str = "policy",
+    curve: Curve | None = None,
+    by: Any = None,
+    confounding: Confounding | None = None,
+    policy: str = "the policy",
     source: str = "the logs",
     options: Mapping[str, Any] | None = None,
 ) -> str:
     """The page. `policy` names a lone Evaluation, `source` names the data, and `options` are those of the call."""
-    options = options or {}
+    if isinstance(result, Curve):
+        curve, about, parts = result, result._about, {"policies": [], "compared": False}
+    else:
+        logs = record_of(result[result.best] if isinstance(result, Comparison) else result).logs
+        about, parts = logs.about, _estimates(result, policy)
+        splits = [x if isinstance(x, Subgroups) else result.by(x) for x in (by if isinstance(by, list) else [by]) if x]
+        parts["subgroups"] = [_subgroups(x) for x in splits]
+        if confounding is None and not obstacle(logs):
+            confounding = result.confounding()
+    if not isinstance(curve, Curve | None):
+        raise InputError(f"curve is a {type(curve).__name__}. Give what torch_dpe.curve returned.")
+    if curve and (curve._about.data["fingerprint"], curve._about.estimand) != (
+        about.data["fingerprint"],
+        about.estimand,
+    ):
+        raise InputError("The curve is of other data or another horizon. Give it a page of its own: curve.to_html.")
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["rounded"] = _rounded
+    return environment.from_string(TEMPLATE).render(
+        {"subgroups": []} | parts,
+        curve=curve and _curve(curve),
+        confounding=confounding,
+        estimand=about.estimand,
+        data=about.data,
+        source=source,
+        options=about.options if options is None else options,
+        version=__version__,
+    )
+
+
+def _estimates(result: Evaluation | Comparison, policy: str) -> dict[str, Any]:
     comparison = result if isinstance(result, Comparison) else None
     results = {name: result[name] for name in result.ranking} if isinstance(result, Comparison) else {policy: result}
-    values: list[_Line] = [([name], x, "reliable" if x.reliable else "unreliable") for name, x in results.items()]
+    values = [_line([name], x) for name, x in results.items()]
     differences: list[_Line] = []
     rivals: list[str] = []
     if comparison:
         values.append((["The logging policy"], comparison.logging, "reliable"))
         best, *others = comparison.ranking
-        for first, second in [(name, LOGGING) for name in results] + [(name, best) for name in others]:
-            names = [first, "the logging policy" if second == LOGGING else second]
-            differences.append((names, comparison.difference(first, second), comparison.verdict(first, second)))
+        differences = [_pair(comparison, name, LOGGING) for name in results]
+        differences += [_pair(comparison, name, best) for name in others]
         rivals = [name for name in others if comparison.verdict(best, name) != "better"]
+    return {
+        "compared": comparison is not None,
+        "policies": [_section(name, evaluation) for name, evaluation in results.items()],
+        "values": _rows(values),
+        "differences": _rows(differences, zero=True),
+        "rivals": rivals,
+    }
 
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return environment.from_string(TEMPLATE).render(
-        compared=comparison is not None,
-        policies=[_section(name, evaluation) for name, evaluation in results.items()],
-        values=_rows(values),
-        differences=_rows(differences, zero=True),
-        rivals=rivals,
-        estimand=Estimand.of(data, options.get("gamma"), options.get("horizon")).in_words(),
-        data=summarize(data),
-        source=source,
-        options=options,
-        version=__version__,
-    )
+
+def _line(names: list[str], estimate: Estimate) -> _Line:
+    return names, estimate, "reliable" if estimate.reliable else "unreliable"
+
+
+def _pair(ranking: Ranking, first: str, second: str, prefix: str = "") -> _Line:
+    names = [f"{prefix}{first}", "the logging policy" if second == LOGGING else second]
+    return names, ranking.difference(first, second), ranking.verdict(first, second)
+
+
+def _subgroups(split: Subgroups[Any]) -> dict[str, Any]:
+    if compared := isinstance(next(iter(split.values())), Ranking):
+        lines = [_pair(x, name, LOGGING, f"{label}: ") for label, x in split.items() for name in x.results]
+    else:
+        lines = [_line([str(label)], x) for label, x in split.items()]
+    rows = _rows(lines, zero=compared)
+    return {"column": split.column, "compared": compared, "rows": rows, "warnings": split.warnings}
+
+
+def _curve(curve: Curve) -> dict[str, Any]:
+    return {
+        "actions": ", ".join(curve.grid),
+        "shifted": curve.shifted,
+        "picture": plots.picture(curve_plot.draw, curve, curve_plot.SIZE),
+        "abscissa": curve_plot.abscissa(curve)[0],
+        "axes": list(curve.axes),
+        "points": list(zip(zip(*curve.grid.values(), strict=True), curve.rows(), strict=True)),
+        "warnings": curve.warnings,
+    }
 
 
 def _section(name: str, result: Evaluation) -> dict[str, Any]:
@@ -93,11 +158,11 @@ def _section(name: str, result: Evaluation) -> dict[str, Any]:
 
 def _rows(lines: list[_Line], *, zero: bool = False) -> list[dict[str, Any]]:
     """Each estimate as text, and as positions in percent on a scale that all of them share."""
-    ends = [end for _, estimate, _ in lines for end in estimate.interval()] + [0.0] * zero
-    least, span = min(ends), max(ends) - min(ends)
+    ends = [end for _, estimate, _ in lines for end in estimate.interval() if math.isfinite(end)] + [0.0] * zero
+    least, span = min(ends, default=0), max(ends, default=0) - min(ends, default=0)
 
     def place(x: float) -> float:
-        return round(4 + 92 * (x - least) / span, 2) if span > 0 else 50
+        return round(4 + 92 * (x - least) / span, 2) if span > 0 and math.isfinite(x) else 50
 
     rows = []
     for names, estimate, verdict in lines:

@@ -4,6 +4,7 @@ import base64
 import io
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib import style
@@ -13,8 +14,8 @@ from matplotlib.ticker import NullLocator
 
 from ..inference.results import Evaluation, critical
 
-_BLUE, _PALE, _DARK = "#2563a8", "#8fb4dd", "#1f2933"
-_STYLE = {
+BLUE, PALE, DARK = "#2563a8", "#8fb4dd", "#1f2933"
+STYLE = {
     "font.size": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -26,10 +27,10 @@ _STYLE = {
 }
 
 
-def picture(draw: Callable[[Axes, Evaluation], None], result: Evaluation) -> str:
+def picture(draw: Callable[[Axes, Any], None], result: Any, size: tuple[float, float] = (3.5, 2.6)) -> str:
     """A plot as an SVG data URL, whatever the user's matplotlib settings are."""
-    with style.context(["default", _STYLE]):
-        figure, file = Figure(figsize=(3.5, 2.6), layout="constrained"), io.BytesIO()
+    with style.context(["default", STYLE]):
+        figure, file = Figure(figsize=size, layout="constrained"), io.BytesIO()
         draw(figure.subplots(), result)
         figure.savefig(file, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
@@ -42,8 +43,8 @@ def sensitivity(axes: Axes, result: Evaluation) -> None:
     values, errors = np.array([row[1:] for row in result.sensitivity]).T
     half = critical(0.95, result.episodes) * errors
     used = np.array([bool((h == result.bandwidth).all()) for h, _, _ in result.sensitivity])
-    axes.errorbar(widths, values, half, fmt="o-", color=_PALE, markersize=4, capsize=2)
-    axes.errorbar(widths[used], values[used], half[used], fmt="o", color=_BLUE, capsize=3)
+    axes.errorbar(widths, values, half, fmt="o-", color=PALE, markersize=4, capsize=2)
+    axes.errorbar(widths[used], values[used], half[used], fmt="o", color=BLUE, capsize=3)
     axes.set(xscale="log", ylabel="Estimated value")
     axes.set_xlabel("Bandwidth, in action units" if single else "Bandwidth, relative to the one used")
     stride = math.ceil(len(widths) / 4)
@@ -61,7 +62,7 @@ def overlap(axes: Axes, result: Evaluation) -> None:
     # The length of `size` standard normals has the chi distribution.
     x = np.linspace(1e-6, math.sqrt(size) + 4, 200)
     density = np.exp((size - 1) * np.log(x) - x**2 / 2 - (size / 2 - 1) * math.log(2) - math.lgamma(size / 2))
-    axes.plot(x, np.minimum(density * edges[1], 1), color=_DARK, linewidth=1.2, label="if centred on the policy")
+    axes.plot(x, np.minimum(density * edges[1], 1), color=DARK, linewidth=1.2, label="if centred on the policy")
     axes.set(xlabel="Distance from the policy's action", xlim=(0, top), ylim=(0, 1.3 * axes.get_ylim()[1]))
     axes.yaxis.set_major_formatter(_percent)
     axes.legend()
@@ -81,5 +82,5 @@ def _percent(share: float, _: object) -> str:
 
 def _histogram(axes: Axes, values: np.ndarray, edges: np.ndarray, label: str | None = None) -> None:
     counts, _ = np.histogram(values.clip(edges[0], edges[-1]), edges)
-    axes.bar(edges[:-1], counts / len(values), 0.9 * np.diff(edges), align="edge", color=_PALE, label=label)
+    axes.bar(edges[:-1], counts / len(values), 0.9 * np.diff(edges), align="edge", color=PALE, label=label)
     axes.set_ylabel("Share of transitions")

@@ -34,8 +34,9 @@ TEMPLATE = """\
 {% macro columns(items) %}
 {{ items[:40] | map(attribute="name") | join(", ") }}{% if items[40:] %} and {{ items[40:] | length }} more{% endif %}
 {% endmacro %}
-{% set first = policies[0] %}
-{% set title = "Comparison of policies" if compared else "Evaluation of " ~ first.name %}
+{% set first = policies[0] if policies else none %}
+{% set title = "Comparison of policies" if compared else "Evaluation of " ~ first.name if first else
+  "Response to " ~ curve.actions %}
 <!DOCTYPE html>
 <html lang="en">
 <head>
@@ -71,6 +72,8 @@ th { font-size: .85rem; font-weight: 600; }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: 1.25rem; margin: 1rem 0; }
 figure { margin: 0; break-inside: avoid; }
 img { width: 100%; max-width: 24rem; }
+.wide { text-align: center; } .wide img { max-width: 46rem; }
+.grid { margin-top: 1rem; font-size: .9rem; } .grid td { padding-block: .2rem; }
 figcaption, footer { font-size: .85rem; }
 footer { margin-top: 2rem; }
 @media (max-width: 40rem) { .bar { display: none; } th, td { padding-right: .7rem; } .facts th { width: auto; } }
@@ -81,6 +84,7 @@ footer { margin-top: 2rem; }
 <p class="soft">Estimated from {{ "{:,}".format(data.episodes) }} logged episodes in {{ source }}.
 A policy's value is {{ estimand }}; higher is better.</p>
 
+{% if first %}
 <p class="summary{{ '' if first.result.reliable else ' doubt' }}">
 <b>{{ first.name }}</b> has {{ "the highest estimated value," if policies[1:] else "an estimated value of" }}
 <b>{{ values[0].text[0] }}</b> (95% interval {{ values[0].text[1] }} to {{ values[0].text[2] }}).
@@ -95,6 +99,7 @@ These logs cannot tell whether it is better or worse than the policy that made t
 {% endif %}
 {% if rivals %}Its lead over {{ rivals | join(", ") }} is not established.{% endif %}
 </p>
+{% endif %}
 
 {% if compared %}
 <h2>Values</h2>
@@ -103,6 +108,50 @@ These logs cannot tell whether it is better or worse than the policy that made t
 <p class="soft">Each difference is paired by episode, so it can be clear even where the intervals above overlap.
 It is undecided if its interval holds zero.</p>
 {{ estimates(differences, "Pair", "Difference") }}
+{% endif %}
+
+{% if curve %}
+<h2>The value of each {{ "shift to the policy's" if curve.shifted else "constant" }} {{ curve.actions }}</h2>
+{{ sentences(curve.warnings, "warnings") }}
+<figure class="wide"><img src="{{ curve.picture }}" alt="Curve">
+<figcaption><b><bdi>{{ curve.abscissa }}</bdi></b></figcaption></figure>
+<div class="scroll"><table class="grid">
+<tr>{% for name in curve.axes %}<th class="number"><bdi>{{ name }}</bdi></th>{% endfor %}
+  <th class="number">Value</th><th class="number">95% for the point</th><th class="number">95% for the whole curve</th>
+  <th></th></tr>
+{% for point, row in curve.points %}
+{% set error = row.high - row.low %}
+<tr>{% for x in point %}<td class="number">{{ "%.6g" % x }}</td>{% endfor %}
+  <td class="number"><b>{{ row.value | rounded(error) }}</b></td>
+  <td class="number">{{ row.low | rounded(error) }} to {{ row.high | rounded(error) }}</td>
+  <td class="number">{{ row.band_low | rounded(error) }} to {{ row.band_high | rounded(error) }}</td>
+  <td>{% if not row.reliable %}<span class="tag unreliable">not reliable</span>{% endif %}</td></tr>
+{% endfor %}
+</table></div>
+{% endif %}
+
+{% for split in subgroups %}
+<h2>By <bdi>{{ split.column }}</bdi></h2>
+<p class="soft">Each interval is for its own subgroup. Among many subgroups, about one in twenty will miss.</p>
+{{ sentences(split.warnings, "warnings") }}
+{{ estimates(split.rows, "Subgroup", "Difference" if split.compared else "Value") }}
+{% endfor %}
+
+{% if confounding %}
+<h2>Hidden confounding</h2>
+{{ sentences(confounding.warnings, "warnings") }}
+<p>{{ confounding.summary }}</p>
+<div class="scroll"><table class="grid">
+<tr><th>A hidden confounder</th><th class="number">Share of the outcome</th><th class="number">Share of the action</th>
+  <th class="number">Bounds</th><th class="number">With {{ "{:.0%}".format(confounding.level) }} confidence</th></tr>
+{% set error = confounding.interval()[1] - confounding.interval()[0] %}
+{% for row in confounding.rows()[:6] %}
+<tr><td class="name"><bdi>{{ row.confounder }}</bdi></td>
+  <td class="number">{{ "{:.1%}".format(row.cf_y) }}</td><td class="number">{{ "{:.1%}".format(row.cf_d) }}</td>
+  <td class="number">{{ row.lower | rounded(error) }} to {{ row.upper | rounded(error) }}</td>
+  <td class="number">{{ row.low | rounded(error) }} to {{ row.high | rounded(error) }}</td></tr>
+{% endfor %}
+</table></div>
 {% endif %}
 
 {% for policy in policies %}

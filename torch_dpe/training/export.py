@@ -1,5 +1,6 @@
 """`export`: a policy as one file that runs without torch_dpe."""
 
+import hashlib
 import logging
 import os
 import tempfile
@@ -13,11 +14,13 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..data import codebook
 from ..data.building import bounds
 from ..data.dataset import Dataset
 from ..errors import InputError, require
 from ..policies.modes import evaluating
 from ..policies.onnx_file import OnnxPolicy
+from ..policies.origin import Origin, origin_of, set_origin
 from ..policies.wrapping import Policy
 
 SUFFIXES = (".onnx", ".pt2")
@@ -30,6 +33,9 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
 
     The file maps float32 `observations` [N, S], and int64 `steps` [N] if the policy takes them, to float32
     `actions` [N, A]. It replaces `path` only once it has been read back and found to agree with the policy.
+
+    The columns' names and encoding go beside it, as in `policy.onnx.json`, if the policy is a run's or the
+    `observations` are a table's.
 
     Args:
         observations: Example rows [N, S], or a Dataset. Needed unless the policy has an `observation_size`.
@@ -51,6 +57,7 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
         action_bounds = observations.action_bounds if action_bounds is None else action_bounds
     wrapped.check(rows, steps)
     limits = None if action_bounds is None else bounds(action_bounds, wrapped.action_size, torch.float32)
+    book = _codebook(wrapped, observations)
     expected = wrapped.act(rows, steps)
     expected = expected if limits is None else expected.clamp(*limits)
 
@@ -67,7 +74,25 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
                 "Make its forward use only torch operations on its arguments."
             )
         draft.replace(path)
+    if book is not None:
+        book = book if limits is None else book | {"action_bounds": None}  # the file clips for itself
+        codebook.write_codebook(codebook.beside(path), book | {"sha256": _digest(path)})
+    elif codebook.is_codebook(codebook.beside(path)):  # that of the export which was replaced
+        codebook.beside(path).unlink()
     return path
+
+
+def _codebook(policy: Policy, observations: Any) -> codebook.Codebook | None:
+    origin, columns = origin_of(policy.owner), observations.columns if isinstance(observations, Dataset) else None
+    expected = origin.codebook["observation_names"] if origin else getattr(policy.function, "columns", None)
+    if columns and isinstance(expected, list) and expected != columns:
+        raise InputError(f"The policy was trained on the columns {expected}, not {columns}. Give its own data.")
+    return origin.codebook if origin else codebook.codebook_of(observations) if columns else None
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_exported(path: str | os.PathLike[str]) -> nn.Module:
@@ -78,7 +103,13 @@ def read_exported(path: str | os.PathLike[str]) -> nn.Module:
     reader = OnnxPolicy if _suffix(path) == ".onnx" else ProgramPolicy
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
-    return reader(path).eval()
+    policy = reader(path).eval()
+    if codebook.is_codebook(file := codebook.beside(path)):
+        book = codebook.read_codebook(file)
+        if book.pop("sha256", None) != _digest(path):
+            raise InputError(f"{file} describes another export than {path}. Export the policy again, or delete it.")
+        set_origin(policy, Origin(book))
+    return policy
 
 
 class _Deployed(nn.Module):

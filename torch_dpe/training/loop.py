@@ -21,6 +21,7 @@ from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
 from ..estimation.monitoring import refit_and_measure
 from ..keywords import documented
+from ..policies.origin import Origin, set_origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
 from ..problem.problem import Problem, check_data, units_of
@@ -31,7 +32,7 @@ from .config import Config, Settings
 from .folder import RunFolder
 from .interrupts import deferred_interrupts
 from .run import Run
-from .saving import EXPORTED, POLICY, SAFE_POLICY, save_policy
+from .saving import EXPORTED, POLICY, SAFE_POLICY, save_origin, save_policy
 from .verdict import judge
 
 
@@ -79,10 +80,13 @@ def train(
             folder = RunFolder(config.out, config, identity)
             if leader:
                 stack.enter_context(folder.locked())
-        history = _ascend(ascent, folder, resume, env if leader else None)
+        origin = Origin.of(logs, training)
+        history = _ascend(ascent, origin, folder, resume, env if leader else None)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
         judged = Problem.of(data, Options.of(shared | {"folds": 2}), scored=held_out) if held_out.any() else None
         run = _conclude(ascent, judged, scalars)
+        for trained in (run.policy, run.safe_policy):
+            set_origin(trained, origin)
         if folder is not None and leader:
             with folder.writing():
                 save_policy(run.safe_policy, folder.path / SAFE_POLICY)
@@ -114,7 +118,7 @@ def _conclude(ascent: Ascent, judged: Problem | None, history: list[dict[str, fl
     return Run(policy, safe, config, history, found.comparison, found.safe_round, found.safe_comparison, units)
 
 
-def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) -> list[dict[str, Any]]:
+def _ascend(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: bool, env: Any) -> list[dict[str, Any]]:
     """Each round refits the nuisances, reports on the policy that they fit, steps, and saves."""
     config, objective, workers = ascent.config, ascent.objective, ascent.objective.problem.workers
     state = None if folder is None else folder.latest(resume)
@@ -124,6 +128,7 @@ def _ascend(ascent: Ascent, folder: RunFolder | None, resume: bool, env: Any) ->
     if folder is not None:
         folder.begin()
         with folder.writing():
+            save_origin(origin, folder.path)
             board = Board(folder.path, config, history)
     quiet = not config.progress or workers.rank > 0
     bar = tqdm(desc="training", initial=min(done, config.rounds), total=config.rounds, unit="round", disable=quiet)

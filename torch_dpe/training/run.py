@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from .. import thresholds
+from ..inference.frames import as_frame
 from ..inference.results import Comparison
 from .config import Config
 from .verdict import TRAINED
@@ -46,6 +47,10 @@ class Run:
             "safe": {"round": self._safe_round, "comparison": safe},
             "history": self.history,
         }
+
+    def to_frame(self) -> Any:
+        """The `history` as a DataFrame, with a row for each report."""
+        return as_frame(self.history)
 
     def __repr__(self) -> str:
         if self.comparison is None:

@@ -6,15 +6,19 @@ import os
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
+from ..data import codebook
 from ..errors import InputError
 from ..policies.adapting import as_policy
+from ..policies.origin import Origin, set_origin
 from . import storage
 from .actor import Actor
 
 POLICY, SAFE_POLICY = "policy.npz", "safe_policy.npz"
 EXPORTED = ".pt2"  # beside each, if the policy is a user's own module
+SAMPLE, _SAMPLE_KIND = "logs_sample.npz", "sample of the logs"
 
 
 def save_policy(policy: nn.Module, file: Path) -> None:
@@ -22,6 +26,37 @@ def save_policy(policy: nn.Module, file: Path) -> None:
     if type(policy) is Actor:
         saved |= {"actor": [policy.observation_size, policy.action_size, policy.hidden], "columns": policy.columns}
     storage.write(file, "policy", saved)
+
+
+def save_origin(origin: Origin, folder: Path) -> None:
+    """The codebook goes last, so that a folder which has it has both files."""
+    assert origin.states is not None and origin.hashes is not None
+    sample = {"states": [torch.from_numpy(x) for x in origin.states], "hashes": torch.from_numpy(origin.hashes)}
+    storage.write(folder / SAMPLE, _SAMPLE_KIND, sample)
+    codebook.write_codebook(folder / codebook.FILE, origin.codebook)
+
+
+def _read_origin(folder: Path) -> Origin | None:
+    """Without the sample, which its owner may not wish to share, the encoding still serves."""
+    if not codebook.is_codebook(folder / codebook.FILE):
+        return None
+    book = codebook.read_codebook(folder / codebook.FILE)
+    if not (folder / SAMPLE).is_file():
+        return Origin(book)
+    sample = storage.read(folder / SAMPLE, _SAMPLE_KIND)
+    first, second = (x.numpy() for x in sample["states"])
+    return Origin(book, (first, second), sample["hashes"].numpy())
+
+
+def read_policy(path: str | os.PathLike[str], safe: bool) -> nn.Module:
+    """A run's policy, or an exported one."""
+    from .export import SUFFIXES, read_exported
+
+    if Path(path).expanduser().is_dir() or Path(path).suffix.lower() not in SUFFIXES:
+        return load_policy(path, safe=safe)
+    if safe:
+        raise InputError(f"{path} is one exported policy, so there is no safe one to pick. Give the run's folder.")
+    return read_exported(path)
 
 
 def load_policy(path: str | os.PathLike[str], *, into: Any = None, safe: bool = False) -> nn.Module:
@@ -41,11 +76,20 @@ def load_policy(path: str | os.PathLike[str], *, into: Any = None, safe: bool = 
             f"The run in {file.parent} has no safe policy: it is unfinished, or an earlier torch_dpe made it. "
             "Resume the run to get one."
         )
+    policy, origin = _read(file, into), _read_origin(file.parent)
+    columns = getattr(policy, "columns", None)
+    if origin and isinstance(policy, Actor) and columns not in (None, origin.codebook["observation_names"]):
+        origin = None  # the file was copied into another run's folder
+    set_origin(policy, origin)
+    return policy
+
+
+def _read(file: Path, into: Any) -> nn.Module:
     saved = storage.read(file, "policy")
     if into is None and saved["actor"] is None:
         if not file.with_suffix(EXPORTED).is_file():
             raise InputError(
-                f"{path} holds the weights of a {saved['class']}, whose code is not saved. "
+                f"{file} holds the weights of a {saved['class']}, whose code is not saved. "
                 f"Pass a new one: load_policy(path, into={saved['class']}(...))."
             )
         from .export import read_exported

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..data.archive import Archive, write_archive
 from ..errors import InputError
 
-VERSIONS = {"checkpoint": 2, "policy": 1}
+VERSIONS = {"checkpoint": 2, "policy": 1, "sample of the logs": 1}
 _INDEX = "index"
 
 

@@ -1,18 +1,21 @@
 """The rows of a new table, encoded as those of a data set were."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from ...errors import InputError
 from ..history import widen
 from . import cells, covariates
+from .faults import Faults
 from .ids import episode_numbers
-from .opening import open_tables
+from .opening import drop_filler, open_tables, refuse_total_label
 from .ordering import arrange
 from .table import Table, listed
 from .times import is_numeric_time
@@ -21,12 +24,40 @@ from .vectors import spread_vectors
 
 def encode_rows(source: Any, metadata: Mapping[str, Any]) -> Tensor:
     """The observations of new rows, in their own order. A gap is filled and never carried."""
-    plan, history = metadata["observation_columns"], metadata.get("history", 0)
+    return _encoded(_opened([source], metadata, [], None), metadata, None)
+
+
+def read_rows(
+    sources: Sequence[Any], metadata: Mapping[str, Any], keep: list[str], encoding: str | None, decimal: str | None
+) -> tuple[Tensor, pd.Index, list[Any]]:
+    """Also each row's label, and the columns to `keep`. A file's empty rows are passed over, and keep their labels."""
+    table = _opened(sources, metadata, keep, encoding)
+    found = table.frame.index
+    if isinstance(sources[0], str | os.PathLike):
+        drop_filler(table)
+        if len(table.frame):
+            refuse_total_label(table)
+    labels = sources[0].index if len(sources) == 1 and isinstance(sources[0], pd.DataFrame) else None
+    index = (pd.RangeIndex(len(found)) if labels is None else labels)[found.isin(table.frame.index)]
+    return _encoded(table, metadata, decimal), index, [table.column(name).array for name in keep]
+
+
+def _steps(metadata: Mapping[str, Any]) -> tuple[Mapping[str, Any], list[str]]:
+    """The columns that order the rows, and the names of all that a history is built from."""
     steps = metadata.get("step_columns", {"episode": [], "time": []})
-    needed = [*steps["episode"], *steps["time"], *metadata["action_names"]] if history else []
-    wanted = [entry["name"] for entry in plan] + needed
-    table = open_tables([source], wanted, None)
+    return steps, [*steps["episode"], *steps["time"], *metadata["action_names"]] if metadata.get("history") else []
+
+
+def _opened(sources: Sequence[Any], metadata: Mapping[str, Any], more: list[str], encoding: str | None) -> Table:
+    wanted = [entry["name"] for entry in metadata["observation_columns"]] + _steps(metadata)[1] + more
+    table = open_tables(sources, wanted, encoding)
     spread_vectors(table, wanted)
+    return table
+
+
+def _encoded(table: Table, metadata: Mapping[str, Any], decimal: str | None) -> Tensor:
+    plan, history = metadata["observation_columns"], metadata.get("history", 0)
+    steps, needed = _steps(metadata)
     try:
         extra = [table.column(name) for name in needed]
     except InputError as error:
@@ -35,10 +66,14 @@ def encode_rows(source: Any, metadata: Mapping[str, Any]) -> Tensor:
             f"Give each episode's rows so far; the last row's action may be blank. {error}"
         ) from error
 
-    raw = [(table.column(entry["name"]), entry) for entry in plan]
+    faults, raw = Faults(), []
+    for entry in plan:
+        with faults.noting():
+            raw.append((table.column(entry["name"]), entry))
+    faults.refuse()
     numeric = [column for column, entry in raw if "levels" not in entry]
     numeric += [x for x in extra[len(steps["episode"]) :] if x.name not in steps["time"] or is_numeric_time(x, None)]
-    mark = cells.find_decimal(table, numeric, None)
+    mark = cells.find_decimal(table, numeric, decimal)
     blocks = covariates.blocks(table, plan, [covariates.values(table, column, entry, mark) for column, entry in raw])
     current = torch.from_numpy(np.hstack(blocks, dtype=float))
     return _with_history(replace(table, notes=[]), current, metadata, steps, mark) if history else current

@@ -266,6 +266,7 @@ def _metadata(plan: covariates.Plan, roles: dict[str, list[str]], **timing: Any)
     return {
         "observation_names": names,
         "action_names": roles["actions"],
+        "reward_name": roles["rewards"][0],
         "observation_columns": plan,
         "observation_layout": [{"path": [], "shape": [len(names)]}],
         "step_columns": {"episode": roles["episode"], "time": roles["time"], **timing},

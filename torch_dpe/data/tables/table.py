@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ..names import fold
 
 FILE_STRIDE = 10**10  # in a table of several files, a row's index is its own plus this for each file before
 
@@ -57,11 +57,6 @@ class Table:
         value = column[row]
         content = "is empty" if value is None or value is pd.NA or str(value) == "" else f"holds {str(value)[:60]!r}"
         return f"Column {column.name!r}, {self.place(row)}, {content}"
-
-
-def fold(text: object) -> str:
-    """Text without the differences of case, spacing and Unicode form that people do not mean."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
 
 
 def no_column(name: str, names: Sequence[str]) -> InputError:

@@ -1,0 +1,46 @@
+"""What the commands print and write."""
+
+import json
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..data.spreadsheets import write_csv
+from ..errors import InputError
+
+
+def check_writable(path: Path, flag: str, *suffixes: str) -> None:
+    """Before the work starts, so that none of it is lost."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"The name after {flag} is {path}. Give one that ends in {suffixes[0]}.")
+    path = path.expanduser()
+    try:
+        with path.open("a") if path.exists() else tempfile.TemporaryFile(dir=path.parent):
+            pass
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}). Give {flag} another path.") from error
+
+
+def write_table(path: Path, columns: Mapping[Any, Iterable[Any]]) -> None:
+    """Spreadsheets take a file for UTF-8 only if it is marked, and plain ASCII needs no mark."""
+    columns = {name: list(values) for name, values in columns.items()}
+    plain = all(cell.isascii() for x in (columns, *columns.values()) for cell in x if isinstance(cell, str))
+    with path.expanduser().open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+        write_csv(file, columns)
+    say_wrote(path)
+
+
+def say_wrote(path: Path) -> None:
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def as_json(result: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None), indent=2)
+
+
+def show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"  # a console may be unable to show the user's names
+    print(text.encode(encoding, "backslashreplace").decode(encoding))

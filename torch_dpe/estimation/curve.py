@@ -1,0 +1,160 @@
+"""`curve`: the value of each constant action, or of each shift to a policy's action."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import budgets
+from ..data.codebook import names_of
+from ..data.dataset import Dataset
+from ..data.decoding import as_written
+from ..data.names import fold
+from ..errors import InputError, unknown
+from ..inference.curves import Curve, correlation
+from ..inference.infer import infer_estimate
+from ..inference.records import About
+from ..inference.results import Evaluation
+from ..keywords import documented
+from ..policies.origin import origin_of, set_origin
+from ..policies.wrapping import Policy
+from ..problem.options import Keywords, Options
+from ..problem.problem import Problem
+from .logging_value import logging_value
+from .steps import learners_for
+from .valuing import checked, valued
+
+Grid = dict[str, list[float]]
+
+_INNER = (0.05, 0.95)  # the quantiles of the logged actions between which a grid is laid
+_REACH = 1.0  # of a grid of shifts, in standard deviations of the logged actions
+
+
+@documented(Options, policy="The policy whose actions are shifted, or which sets those that `actions` leaves out.")
+@torch.inference_mode(False)
+def curve(
+    data: Dataset,
+    *,
+    actions: Any = None,
+    policy: Any = None,
+    shifts: Any = None,
+    progress: bool | None = None,
+    **options: Unpack[Keywords],
+) -> Curve:
+    """The value of giving everyone each of `actions`, or of adding each of `shifts` to a policy's actions.
+
+    With neither, the grid is chosen from the logs: of shifts if there is a policy, and otherwise of actions.
+    """
+    if shifts is not None and (actions is not None or policy is None):
+        raise InputError("shifts= moves a policy's actions. Give it with policy=, and without actions=.")
+    problem, shifted = Problem.of(data, Options.of(options), policy), policy is not None and actions is None
+    names = names_of(data)["action_names"]
+    grid = _grid(problem, shifts if shifted else actions, names, shifted)
+    if not shifted and (policy is None) != (len(grid) == len(names)):
+        raise InputError(
+            f"actions= sets {', '.join(grid)}, and the data's actions are {', '.join(names)}. Give policy= if, and "
+            "only if, some are left for it to set. To move a policy's actions, give shifts=."
+        )
+    base = None if policy is None else checked(problem, policy)
+    points = torch.tensor(
+        [grid.get(name, [0.0] * len(next(iter(grid.values())))) for name in names], dtype=torch.double
+    )
+    follows = torch.tensor([shifted or name not in grid for name in names])
+    policies = [problem.policy(_Moved(base, follows, point)) for point in points.T]
+    learners = learners_for(problem)
+    results, errors = zip(*valued(learners, policies, None, "curve", progress), strict=True)
+    if not shifted:
+        results = tuple(_within_bounds(data, x, point, ~follows) for x, point in zip(results, points.T, strict=True))
+    logging = infer_estimate(logging_value(problem, learners[0].settings))
+    return Curve(grid, shifted, list(results), logging, correlation(errors, results).tolist(), About.of(problem, data))
+
+
+class _Moved(nn.Module):
+    """`offsets` [A], plus the policy's own action in those that it `follows`."""
+
+    def __init__(self, base: Policy | None, follows: Tensor, offsets: Tensor) -> None:
+        super().__init__()
+        self.base, self.follows, self.offsets = base, follows, offsets
+        self.time_varying = base is not None and base.time_varying
+        set_origin(self, None if base is None else origin_of(base.owner))
+
+    def forward(self, observations: Tensor, steps: Any = None) -> Tensor:
+        offsets = self.offsets.to(observations).expand(len(observations), -1)
+        if self.base is None:
+            return offsets
+        return offsets + self.base(observations, steps) * self.follows.to(observations)
+
+
+def _within_bounds(data: Dataset, result: Evaluation, point: Tensor, constant: Tensor) -> Evaluation:
+    """An action beyond the bounds is clipped, and its value would pass for that of the action asked for."""
+    if data.action_bounds is None:
+        return result
+    low, high = data.action_bounds
+    if not (((point.to(low) < low) | (point.to(low) > high)) & constant.to(low.device)).any():
+        return result
+    note = "The action is outside the data's action_bounds, so this is the value of the nearest one inside."
+    return replace(result, reliable=False, warnings=[note, *result.warnings])
+
+
+def _grid(problem: Problem, given: Any, names: list[str], shifted: bool) -> Grid:
+    keyword = "shifts" if shifted else "actions"
+    if given is None and len(names) == 1:
+        given = {names[0]: None}
+    if isinstance(given, str):
+        given = {given: None}
+    if isinstance(given, Mapping):
+        spellings = {fold(name): name for name in names} | {name: name for name in names}
+        for name in (name for name in given if name not in spellings and fold(name) not in spellings):
+            raise unknown("action", name, names)
+        chosen = {spellings[name if name in spellings else fold(name)]: x for name, x in given.items()}
+        columns = [_usual(problem, names.index(name), shifted) if x is None else x for name, x in chosen.items()]
+        names, points = list(chosen), _numbers(columns, broadcast=True).T
+    else:
+        points = _numbers(given)
+        points = points.reshape(-1, 1) if points.ndim < 2 else points
+    if points.ndim != 2 or points.shape[1] != len(names) or not points.size or not np.isfinite(points).all():
+        several = f"rows of {len(names)} finite numbers, or a dict such as {{{names[0]!r}: [0, 1]}}" if names else ""
+        remedy = "a list of finite numbers, such as [0, 1, 2]" if len(names) < 2 else several
+        raise InputError(f"{keyword} is {str(given)[:60]}. Give {remedy}.")
+    return dict(zip(names, points.T.tolist(), strict=True))
+
+
+def _numbers(given: Any, broadcast: bool = False) -> np.ndarray:
+    """What is not an array of numbers comes back as NaN."""
+    try:
+        if broadcast:
+            return np.stack(np.broadcast_arrays(*(np.atleast_1d(_numbers(x)) for x in given)))
+        array = given.numpy(force=True) if isinstance(given, Tensor) else np.asarray(given)
+        return as_written(array)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _usual(problem: Problem, at: int, shifted: bool) -> list[float]:
+    logged = as_written(problem.support.clip(problem.rows.actions[problem.rows.usable])[:, at].numpy(force=True))
+    if len(distinct := np.unique(logged)) == 1:
+        raise InputError(f"The logged action is always {distinct[0]:g}, so the logs hold no curve. Log other actions.")
+    if shifted:
+        return round_grid(-_REACH * logged.std(), _REACH * logged.std(), budgets.CURVE_POINTS)
+    if len(distinct) <= budgets.CURVE_POINTS:
+        return distinct.tolist()
+    low, high = np.quantile(logged, _INNER)
+    low, high = (low, high) if low < high else distinct[[0, -1]]
+    return round_grid(low, high, budgets.CURVE_POINTS)
+
+
+def round_grid(low: float, high: float, most: int) -> list[float]:
+    """The multiples of a round step from `low` to `high`: as many as there can be, up to `most`."""
+    power = math.floor(math.log10((high - low) / most))
+    grids = (
+        [float(f"{k * step}e{power}") for k in range(math.ceil(low / size), math.floor(high / size) + 1)]
+        for step in (1, 2, 2.5, 5, 10)
+        for size in [step * 10.0**power]
+    )
+    return next((grid for grid in grids if len(grid) <= most), [low, high])

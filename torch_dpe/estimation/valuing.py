@@ -1,0 +1,62 @@
+"""What `evaluate`, `compare` and `curve` share: from the user's policies to results that they can go on with."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..data.codebook import names_of
+from ..errors import InputError
+from ..inference.records import Logs, Record
+from ..inference.results import Evaluation
+from ..inference.uncertainty import Uncertainty
+from ..nuisances.learner import Learner
+from ..policies.adapting import for_columns
+from ..policies.origin import origin_of, row_hashes
+from ..policies.wrapping import Policy
+from ..problem.problem import Problem
+from .progress import progress_bar
+from .steps import Valued, estimate_values
+
+
+def checked(problem: Problem, source: Any) -> Policy:
+    """Any kind of policy, bound to the data's columns and tried on them."""
+    origin, found = origin_of(source), problem.data.columns
+    expected = origin.codebook["observation_names"] if origin and "observation_columns" in origin.codebook else None
+    if expected and found and expected != found:
+        raise InputError(
+            f"The policy was trained on the columns {expected}, but these data have {found}. "
+            "Load the table with like= set to the run's folder, or to the data that it was trained on."
+        )
+    return problem.policy(for_columns(source, names_of(problem.data)))
+
+
+def valued(
+    learners: Sequence[Learner], policies: Sequence[Policy], logs: Logs | None, verb: str, progress: bool | None
+) -> Iterator[tuple[Evaluation, Uncertainty]]:
+    """Each policy's result, with its record if there are `logs`. The nuisances are let go as soon as it is made."""
+    problem = learners[0].problem
+    with progress_bar(verb, len(policies), progress if problem.workers.rank == 0 else False) as advance:
+        for policy, found in zip(policies, estimate_values(learners, policies), strict=True):
+            result = found.result if logs is None else recorded(found, learners, logs)
+            advance()
+            yield replace(result, warnings=result.warnings + _seen(problem, policy)), found.errors
+
+
+def recorded(found: Valued, learners: Sequence[Learner], logs: Logs) -> Evaluation:
+    problems = [learner.problem for learner in learners]
+    record = Record.of(logs, problems, found.scores, found.errors.gaps, found.result.reliable)
+    return replace(found.result, _record=record)
+
+
+def _seen(problem: Problem, policy: Policy) -> list[str]:
+    if (origin := origin_of(policy.owner)) is None:
+        return []
+    rows = problem.rows[problem.rows.usable]
+    if not (share := origin.share_seen(row_hashes(rows.observations, rows.actions, rows.rewards))):
+        return []
+    return [
+        f"About {share:.0%} of these rows trained this policy, so its value is likely to be overstated. "
+        "Use rows that it never saw, or the run's own verdict, which rests on held-out episodes."
+    ]

@@ -1,0 +1,202 @@
+"""Values and differences within the subgroups of a starting column."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import calibration, thresholds
+from ..data.decoding import Column, columns_of, find_column
+from ..errors import InputError, unknown
+from .differences import contrasts
+from .evidence import effective_size
+from .frames import Leading, Row, as_frame, as_lines
+from .infer import infer_estimate
+from .records import Logs, Record, by_unit
+from .results import LOGGING, Estimate, Ranking, bullets
+from .uncertainty import Uncertainty
+
+Bins = int | Sequence[float] | None
+Result = TypeVar("Result", Estimate, Ranking)
+
+MISSING = "(missing)"
+_RIDGE = 1e-3  # a few functions need next to none
+
+
+@dataclass(frozen=True, repr=False)
+class Subgroups(Mapping[Any, Result]):
+    """For each subgroup an Estimate or, from a comparison, the policies' values and their differences."""
+
+    column: str
+    results: dict[Any, Result]
+    warnings: list[str]
+
+    def __getitem__(self, label: Any) -> Result:
+        return self.results[label]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def _table(self) -> tuple[list[Row], Leading]:
+        pairs = [
+            (label, row | {"episodes": (x.logging if isinstance(x, Ranking) else x).episodes})
+            for label, x in self.results.items()
+            for row in x.rows()
+        ]
+        return [row for _, row in pairs], {self.column: [label for label, _ in pairs]}
+
+    def to_frame(self) -> Any:
+        """The subgroup, then the columns of the whole result's `to_frame`, then `episodes`."""
+        return as_frame(*self._table())
+
+    def to_dict(self) -> dict[str, Any]:
+        subgroups = [{"subgroup": label} | result.to_dict() for label, result in self.results.items()]
+        return {"column": self.column, "subgroups": subgroups, "warnings": self.warnings}
+
+    def __repr__(self) -> str:
+        table: list[str] = as_lines(*self._table())
+        return "\n".join([f"By {self.column}, with 95% intervals:", *table, *bullets(self.warnings)])
+
+
+def values_by(record: Record, column: str, bins: Bins) -> Subgroups[Estimate]:
+    name, members = _divide(record.logs, column, bins)
+    found = {label: _within(record, chosen) for label, chosen in members.items()}
+    results = {label: estimate for label, (estimate, _) in found.items()}
+    return Subgroups(name, results, _warnings(record, results, "its"))
+
+
+def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Subgroups[Ranking]:
+    logs = next(iter(records.values())).logs
+    name, members = _divide(logs, column, bins)
+    if logs.returns is None:
+        raise InputError(
+            "Time limits cut the logged returns short, so the logging policy's value in a subgroup is not known. "
+            "Give a horizon that the logs reach, or split each policy's own value, as in comparison[name].by(column)."
+        )
+    results = {}
+    for label, chosen in members.items():
+        found = {policy: _within(record, chosen) for policy, record in records.items()}
+        returns = by_unit(logs.returns[chosen], logs.units[chosen])[None, :, None]
+        logging = Uncertainty(returns, torch.zeros(returns.shape[:2], dtype=torch.int64))
+        own = infer_estimate(logging, reliable=returns.shape[1] >= thresholds.FEWEST_EPISODES)
+        estimates = {policy: estimate for policy, (estimate, _) in found.items()}
+        results[label] = Ranking(estimates, own, contrasts(found | {LOGGING: (own, logging)}))
+    warnings = [
+        text
+        for policy, record in records.items()
+        for text in _warnings(record, {label: x[policy] for label, x in results.items()}, f"{policy}'s")
+    ]
+    return Subgroups(name, results, list(dict.fromkeys(warnings)))
+
+
+def _within(record: Record, chosen: Tensor) -> tuple[Estimate, Uncertainty]:
+    """The estimate on the `chosen` episodes [E]. The errors that were measured on the whole count here too."""
+    logs, rows = record.logs, chosen[record.logs.owners]
+    scores, weights, units = record.scores[:, chosen], record.weights[:, rows], logs.units[chosen]
+    if logs.estimator.calibrated and rows.any():
+        owners, departures = (chosen.cumsum(0) - 1)[logs.owners[rows]], record.departures[rows].double()
+        # The bandwidth was chosen for everyone, so the cubes take up what it smooths away in this subgroup alone.
+        curved = torch.cat([departures, departures**2 / 2**0.5, departures**3 / 6**0.5], 1)
+        level = logs.spent[rows], logs.span
+        scores, weights = recalibrated(scores, weights, record.residuals[:, rows], owners, curved, *level)
+    kinds, place = units.unique(return_inverse=True)
+    folds = record.folds[:, chosen]
+    folds = folds.new_zeros(len(folds), len(kinds)).scatter(1, place.expand_as(folds), folds)
+    errors = Uncertainty(by_unit(scores, units)[..., None], folds, record.gaps)
+    enough = effective_size(weights.mean(0)) >= thresholds.FEWEST_EFFECTIVE_ROWS
+    reliable = record.reliable and enough and len(kinds) >= thresholds.FEWEST_EPISODES
+    return infer_estimate(errors, reliable=reliable), errors
+
+
+def recalibrated(
+    scores: Tensor, weights: Tensor, residuals: Tensor, owners: Tensor, basis: Tensor, spent: Tensor, span: float
+) -> tuple[Tensor, Tensor]:
+    """Scores [R, E] and weights [R, N], moved so that the weights balance within these episodes alone.
+
+    Weights that balance over everyone still let q's errors in two subgroups offset each other. Here they must also
+    balance a level, which is `span` at a start and falls by `spent` [N] on each row, and a `basis` [N, M] that is
+    zero at the policy's action.
+    """
+    instruments = torch.nn.functional.pad(basis, (1, 0), value=1.0)
+    differences = torch.cat([spent[:, None], basis], 1)
+    at_start = torch.nn.functional.pad(basis.new_full((1, 1), span), (0, basis.shape[1]))
+    moments = calibration.Moments(
+        basis.new_tensor(len(basis)), instruments.T @ instruments, instruments.T @ differences
+    )
+    solver = calibration.solver(moments, _RIDGE)
+    imbalance = calibration.imbalance(basis.new_tensor([scores.shape[1]]), at_start, differences, weights.T)
+    moved = weights + (instruments @ solver.T @ imbalance).T
+    # Each row's δ is taken from the fit that leaves it out, or small subgroups would seem too sure.
+    leverage = (differences @ solver * instruments).sum(1).clamp(max=0.9)
+    remaining = (residuals - (differences @ solver @ (instruments.T @ residuals.T)).T) / (1 - leverage)
+    spread = scores.index_add(1, owners, moved * remaining - weights * residuals)
+    mean = scores.mean(1) + ((moved - weights) * residuals).sum(1) / scores.shape[1]
+    return spread + (mean - spread.mean(1))[:, None], moved
+
+
+def _warnings(record: Record, results: Mapping[Any, Estimate], whose: str) -> list[str]:
+    found = []
+    if not record.reliable:
+        found.append(f"No subgroup is reliable, since {whose} value over all of them is not. Its warnings say why.")
+    elif weak := [str(label) for label, estimate in results.items() if not estimate.reliable]:
+        found.append(f"Too few logged episodes act near {whose} actions in: {', '.join(weak)}. Use wider subgroups.")
+    if record.logs.share < 1:
+        found.append(f"These rest on a random {record.logs.share:.0%} of the episodes. Raise max_rows to use them all.")
+    return found
+
+
+def _divide(logs: Logs, name: str, bins: Bins) -> tuple[str, dict[Any, Tensor]]:
+    """The column's own name, and which episodes [E] are in each subgroup that has any."""
+    if logs.continuing:
+        raise InputError("A continuing log has no starts to divide. Give a horizon, which cuts it into episodes.")
+    if not isinstance(name, str):
+        raise unknown("column", type(name).__name__, [column.name for column in columns_of(logs.codebook)])
+    column, starts = find_column(name, columns_of(logs.codebook)), logs.starts.numpy()
+    missing = column.missing(starts)
+    members = {label: chosen & ~missing for label, chosen in _labelled(column, starts, missing, bins).items()}
+    members[MISSING] = missing
+    return column.name, {label: torch.from_numpy(chosen) for label, chosen in members.items() if chosen.any()}
+
+
+def _labelled(column: Column, starts: np.ndarray, missing: np.ndarray, bins: Bins) -> dict[Any, np.ndarray]:
+    if column.levels is not None:
+        if bins is not None:
+            raise InputError(f"Column {column.name!r} holds categories, which need no bins. Leave out bins=.")
+        codes = column.codes(starts)
+        return {level: codes == at for at, level in enumerate(column.levels)}
+    values = column.values(starts)
+    if bins is None and len(distinct := np.unique(values[~missing])) <= thresholds.MOST_SUBGROUP_VALUES:
+        return {int(x) if x.is_integer() else x: values == x for x in distinct.tolist()}
+    edges = [-np.inf, *_edges(values[~missing], 4 if bins is None else bins), np.inf]
+    return {_band(low, high): (low <= values) & (values < high) for low, high in itertools.pairwise(edges)}
+
+
+def _edges(values: np.ndarray, bins: Any) -> list[float]:
+    """Those given, or short numbers that cut `values` into about so many equal parts."""
+    if isinstance(bins, numbers.Integral) and int(bins) >= 2:
+        cuts = np.quantile(values, np.arange(1, int(bins)) / int(bins), method="higher")
+        decimals = 2 - int(np.floor(np.log10(np.ptp(cuts) or values.std() or 1)))
+        return sorted({round(x, decimals) + 0.0 for x in cuts.tolist()})
+    try:
+        edges = np.asarray(bins, float)
+    except (TypeError, ValueError):
+        edges = np.zeros(())
+    if edges.ndim != 1 or not np.isfinite(edges).any() or np.isnan(edges).any() or not (np.diff(edges) > 0).all():
+        raise InputError(f"bins is {bins!r}. Give a number of bands, 2 or more, or rising edges such as [40, 65].")
+    return edges[np.isfinite(edges)].tolist()
+
+
+def _band(low: float, high: float) -> str:
+    if low == -np.inf:
+        return f"under {high:.12g}"
+    return f"{low:.12g} or more" if high == np.inf else f"{low:.12g} to under {high:.12g}"

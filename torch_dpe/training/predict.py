@@ -1,0 +1,119 @@
+"""`predict`: a policy's actions for the rows of a new table."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import thresholds
+from ..data.codebook import kept_codebook
+from ..data.loading import load
+from ..data.unlabelled import NewRows, read_new_rows
+from ..errors import InputError, require
+from ..inference.overlap import far
+from ..networks.tensors import spread
+from ..policies.adapting import for_columns, needs_columns
+from ..policies.origin import Origin, origin_of
+from ..policies.wrapping import CHUNK, Policy
+from .run import Run
+from .saving import read_policy
+
+UNLIKE = "unlike_logs"
+
+
+@torch.inference_mode(False)
+def predict(
+    run: Any,
+    table: Any,
+    *,
+    safe: bool = False,
+    like: Any = None,
+    keep: str | list[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """A DataFrame of each row's actions, under their own names, and `unlike_logs`, which marks rows to be wary of.
+
+    Args:
+        run: A Run, its folder, its policy or an export of it; with `like`, any policy.
+        table: A DataFrame or anything else that `load` reads. It needs only the observations' columns.
+        safe: Take the run's safe policy, not that of its last round.
+        like: The data that set the encoding, for a policy that does not remember them.
+        keep: Columns of the table to put before the actions, such as an id.
+        encoding, decimal: Settle what a text file leaves open, as in `load`.
+    """
+    pandas = require("pandas", "tables")
+    source = _policy(run, safe)
+    origin = _origin(source, like)
+    book, kept = origin.codebook, [keep] if isinstance(keep, str) else list(keep or [])
+    names = [*kept, *book["action_names"], UNLIKE]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"The result would have two columns named {twice!r}. Leave it out of keep=, or rename it.")
+    rows = read_new_rows(table, book, kept, encoding, decimal)
+    actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, book["action_bounds"])
+    columns = [*rows.kept, *actions.numpy(force=True).T, unlike(rows.observations, origin).numpy()]
+    return pandas.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
+
+
+def unlike(observations: Tensor, origin: Origin) -> Tensor:
+    """Which rows have a value beyond the logged range, or a mix of values that is far from every logged row."""
+    low, high = observations.new_tensor(origin.codebook["observation_ranges"])
+    margin = thresholds.BEYOND_LOGGED_RANGE * (high - low) + 1e-6 * high.abs()
+    outside = ((observations < low - margin) | (observations > high + margin)).any(1)
+    if origin.states is None or not len(observations):
+        return outside
+    halves = [observations.new_tensor(x) for x in origin.states]
+    center, scale = torch.cat(halves).mean(0), spread(torch.cat(halves))
+    reference, usual, probes = ((x - center) / scale for x in (*halves, observations))
+    return outside | torch.cat([far(reference, usual, chunk) for chunk in probes.split(CHUNK)])
+
+
+def _policy(run: Any, safe: bool) -> Any:
+    if isinstance(run, Run):
+        return run.safe_policy if safe else run.policy
+    if isinstance(run, str | os.PathLike):
+        return read_policy(run, safe)
+    if safe:
+        raise InputError("safe= picks a run's safe policy, but this is a policy already. Give the Run or its folder.")
+    return run
+
+
+def _origin(policy: Any, like: Any) -> Origin:
+    own = origin_of(policy)
+    if like is None and own is None:
+        older = "" if needs_columns(policy) else " A run of an earlier torch_dpe did not keep that."
+        raise InputError(
+            f"This policy needs its data, to know how the table is encoded.{older} "
+            "Give like= the Dataset that it is for, or --like that data set's saved file."
+        )
+    if like is None:
+        assert own is not None
+        return own
+    book = kept_codebook(like)
+    given = Origin.of(load(like)) if book is None else Origin(book)
+    names = given.codebook["observation_names"]
+    expected = own.codebook["observation_names"] if own else getattr(policy, "columns", None)
+    if isinstance(expected, list) and expected != names:
+        raise InputError(f"The policy was trained on the columns {expected}, but like= has {names}. Give its own data.")
+    return own or given
+
+
+def _actions(policy: Policy, rows: NewRows, bounds: list[list[float | None]] | None) -> Tensor:
+    observations = rows.observations
+    if policy.time_varying and rows.steps is None:
+        raise InputError(
+            "The policy takes the time step. Load the rows with episode= and time=, and give that Dataset."
+        )
+    if not len(observations):
+        return observations.new_zeros(0, policy.action_size)
+    steps = torch.zeros(len(observations), dtype=torch.int64) if rows.steps is None else rows.steps
+    policy.check(observations, steps)
+    actions = policy.act(observations, steps)
+    if bounds is not None:  # as when the policy was valued
+        sides = zip(bounds, (-torch.inf, torch.inf), strict=True)
+        actions = actions.clamp(*(actions.new_tensor([end if x is None else x for x in side]) for side, end in sides))
+    dtype = next((p.dtype for p in policy.parameters() if p.dtype == torch.float32), actions.dtype)
+    return actions.to(dtype)  # so that a file shows no more digits than the policy has
