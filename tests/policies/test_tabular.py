@@ -89,6 +89,7 @@ def test_a_model_gets_the_columns_that_it_was_fitted_on():
         (dpe.rule(lambda rows: None), "returned nothing"),
         (dpe.rule(lambda rows: rows["Site"].map({"North": 3})), "no finite action .*Site=South"),
         (dpe.rule(lambda rows: rows["Weight (kg)"] - rows["Weight (kg)"].mean()), "other rows of its batch"),
+        (dpe.rule(lambda rows: 5 if rows["Weight (kg)"] > 70 else 3), "numpy.where"),
         (np.ones(200), "one finite number for each action"),
         (float("nan"), "one finite number for each action"),
         (LinearRegression(), "Fit it first"),

@@ -126,6 +126,12 @@ def test_an_export_carries_the_encoding_and_a_stale_one_is_not_used(run, tmp_pat
         dpe.predict(path, NEW)
 
 
+def test_the_verdict_can_be_split_and_tested_for_confounding(run):
+    assert sum(x.logging.episodes for x in run.comparison.by("Site").values()) == 40
+    assert run.comparison["trained"].confounding().null == pytest.approx(run.comparison.logging.value)
+    assert run.to_frame()["round"].tolist() == [x["round"] for x in run.history]
+
+
 def test_a_later_table_can_be_loaded_like_the_run(run):
     later = dpe.load(clinic(20, sites=["South"]), like=run.config.out, rewards="Outcome")
     assert later.columns == DATA.columns and later.observations[:, 2].all()

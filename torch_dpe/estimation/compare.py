@@ -15,6 +15,7 @@ from ..inference.results import LOGGING, Comparison
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..threads import sharing_cores
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued
@@ -22,6 +23,7 @@ from .valuing import checked, valued
 
 @documented(Options)
 @torch.inference_mode(False)
+@sharing_cores()
 def compare(
     policies: Mapping[str, Any], data: Dataset, *, progress: bool | None = None, **options: Unpack[Keywords]
 ) -> Comparison:

@@ -26,6 +26,7 @@ from ..policies.origin import origin_of, set_origin
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..threads import sharing_cores
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued
@@ -38,6 +39,7 @@ _REACH = 1.0  # of a grid of shifts, in standard deviations of the logged action
 
 @documented(Options, policy="The policy whose actions are shifted, or which sets those that `actions` leaves out.")
 @torch.inference_mode(False)
+@sharing_cores()
 def curve(
     data: Dataset,
     *,

@@ -12,12 +12,14 @@ from ..inference.results import Evaluation
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..threads import sharing_cores
 from .steps import learners_for
 from .valuing import checked, valued
 
 
 @documented(Options)
 @torch.inference_mode(False)
+@sharing_cores()
 def evaluate(policy: Any, data: Dataset, *, progress: bool | None = None, **options: Unpack[Keywords]) -> Evaluation:
     """Estimate the value of a deterministic policy from logged episodes."""
     problem = Problem.of(data, Options.of(options), policy)

@@ -19,12 +19,12 @@ def watched() -> bool:
 
 @contextmanager
 def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callable[[], object]]:
-    """Gives a function to call after each policy. The clock runs in between, since one fit can take minutes."""
+    """Gives a function to call after each step. The clock runs in between, since one fit can take minutes."""
     if not (watched() if shown is None else shown):
         yield lambda: None
         return
     done = threading.Event()
-    with tqdm(desc=title, total=total, unit="policy", leave=False, smoothing=0) as bar:
+    with tqdm(desc=title, total=total, unit="step", leave=False, smoothing=0) as bar:
 
         def tick() -> None:
             while not done.wait(_TICK):

@@ -37,7 +37,11 @@ def valued(
 ) -> Iterator[tuple[Evaluation, Uncertainty]]:
     """Each policy's result, with its record if there are `logs`. The nuisances are let go as soon as it is made."""
     problem = learners[0].problem
-    with progress_bar(verb, len(policies), progress if problem.workers.rank == 0 else False) as advance:
+    shown = progress if problem.workers.rank == 0 else False
+    with progress_bar(verb, len(learners) + len(policies), shown) as advance:
+        for learner in learners:
+            learner.prepare()
+            advance()
         for policy, found in zip(policies, estimate_values(learners, policies), strict=True):
             result = found.result if logs is None else recorded(found, learners, logs)
             advance()

@@ -221,7 +221,7 @@ def confounding(
 
     own = exposure(estimate, scores[0] if len(scores) == 1 else scores[0] - scores[1])
     if null is None and len(records) == 1:  # the verdict is the gain over the logs, paired by row
-        gains, null = scores[0] - rewards, logs.about.data["returns"]["mean"]
+        gains, null = scores[0] - rewards, logs.first_reward
         stderr = float(standard_error(by_unit(gains, logs.units))) * logs.share**0.5
         tested = exposure(replace(estimate, stderr=stderr), gains), null
     else:

@@ -10,15 +10,11 @@ from .uncertainty import Uncertainty
 
 
 def paired(results: Mapping[str, tuple[Evaluation, Uncertainty]], logging: Uncertainty) -> Comparison:
-    own = infer_estimate(logging)
-    differences = contrasts({**results, LOGGING: (own, logging)})
-    return Comparison({name: result for name, (result, _) in results.items()}, own, differences)
-
-
-def contrasts(everyone: Mapping[str, tuple[Estimate, Uncertainty]]) -> dict[tuple[str, str], Estimate]:
     """Every error is measured on the difference itself, so what two policies share does not count."""
-    return {
+    everyone: dict[str, tuple[Estimate, Uncertainty]] = {**results, LOGGING: (infer_estimate(logging), logging)}
+    differences = {
         (a, b): infer_estimate(its - theirs, first.value - second.value, first.reliable and second.reliable)
         for a, (first, its) in everyone.items()
         for b, (second, theirs) in everyone.items()
     }
+    return Comparison({name: result for name, (result, _) in results.items()}, everyone[LOGGING][0], differences)

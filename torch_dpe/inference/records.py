@@ -30,13 +30,15 @@ class About:
     estimand: str
     options: dict[str, str]  # those that are not the defaults
     reward: str
+    episodes: int  # that were scored
 
     @staticmethod
     def of(problem: Problem, data: Dataset) -> About:
         given = {x.name: getattr(problem.options, x.name) for x in fields(problem.options)}
         changed = [x.name for x in fields(problem.options) if str(given[x.name]) != str(x.default)]
         options = {name: getattr(given[name], "__name__", str(given[name])) for name in changed}
-        return About(summarize(data), problem.estimand.in_words(), options, data.metadata.get("reward_name", "reward"))
+        reward, left_out = data.metadata.get("reward_name", "reward"), int((problem.fold < 0).sum())
+        return About(summarize(data), problem.estimand.in_words(), options, reward, data.num_episodes - left_out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Logs:
     owners: Tensor  # [N], each row's place among the episodes
     span: float  # the discounted number of steps ahead of a start
     spent: Tensor  # [N], how much of that number each row uses up: 1, or all that is left where an episode ends early
+    first_reward: float  # the mean over all the scored episodes
     share: float  # of all the scored episodes that these are
     continuing: bool  # whether every row is a start
 
@@ -74,6 +77,7 @@ class Logs:
             owners=owners[rows.usable[kept]].cpu(),
             span=float(left(torch.zeros(()))),
             spent=spent[usable].cpu(),
+            first_reward=float(problem.data.rewards[problem.data.offsets[problem.episodes]].double().mean()),
             share=len(first) / len(problem.episodes),
             continuing=problem.pool.starts_anywhere,
         )

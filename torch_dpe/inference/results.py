@@ -307,7 +307,7 @@ class Comparison(Ranking):
 
 def record_of(result: Evaluation) -> Record:
     if result._record is None:
-        raise InputError("This result kept no rows, as the points of a curve do not. Get one from evaluate or compare.")
+        raise InputError("A curve's points keep no rows. Get this one from evaluate or compare, and go on from that.")
     return result._record
 
 

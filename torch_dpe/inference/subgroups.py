@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ from torch import Tensor
 from .. import calibration, thresholds
 from ..data.decoding import Column, columns_of, find_column
 from ..errors import InputError, unknown
-from .differences import contrasts
 from .evidence import effective_size
 from .frames import Leading, Row, as_frame, as_lines
 from .infer import infer_estimate
@@ -88,9 +88,14 @@ def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Su
         found = {policy: _within(record, chosen) for policy, record in records.items()}
         returns = by_unit(logs.returns[chosen], logs.units[chosen])[None, :, None]
         logging = Uncertainty(returns, torch.zeros(returns.shape[:2], dtype=torch.int64))
-        own = infer_estimate(logging, reliable=returns.shape[1] >= thresholds.FEWEST_EPISODES)
+        own = _estimate(logging, True)
         estimates = {policy: estimate for policy, (estimate, _) in found.items()}
-        results[label] = Ranking(estimates, own, contrasts(found | {LOGGING: (own, logging)}))
+        everyone = found | {LOGGING: (own, logging)}
+        differences = {
+            (a, b): _estimate(its - theirs, first.reliable and second.reliable)
+            for (a, (first, its)), (b, (second, theirs)) in itertools.product(everyone.items(), repeat=2)
+        }
+        results[label] = Ranking(estimates, own, differences)
     warnings = [
         text
         for policy, record in records.items()
@@ -114,8 +119,13 @@ def _within(record: Record, chosen: Tensor) -> tuple[Estimate, Uncertainty]:
     folds = folds.new_zeros(len(folds), len(kinds)).scatter(1, place.expand_as(folds), folds)
     errors = Uncertainty(by_unit(scores, units)[..., None], folds, record.gaps)
     enough = effective_size(weights.mean(0)) >= thresholds.FEWEST_EFFECTIVE_ROWS
-    reliable = record.reliable and enough and len(kinds) >= thresholds.FEWEST_EPISODES
-    return infer_estimate(errors, reliable=reliable), errors
+    return _estimate(errors, record.reliable and enough), errors
+
+
+def _estimate(errors: Uncertainty, reliable: bool) -> Estimate:
+    if (units := errors.scores.shape[1]) == 1:  # which has no spread to measure
+        return Estimate(value=float(errors.mean), stderr=math.inf, systematic=0.0, episodes=1, reliable=False)
+    return infer_estimate(errors, reliable=reliable and units >= thresholds.FEWEST_EPISODES)
 
 
 def recalibrated(

@@ -101,7 +101,15 @@ def _in_order(named: Any, names: list[str]) -> list[Any]:
 def _ask_rule(source: Rule, book: Codebook, observations: np.ndarray) -> Any:
     from ..data.tables.named_rows import NamedRows  # imports pandas
 
-    return source(NamedRows.of(observations, columns_of(book)))
+    try:
+        return source(NamedRows.of(observations, columns_of(book)))
+    except ValueError as error:
+        if "truth value" not in str(error):
+            raise
+        raise InputError(
+            "A rule gets all the rows at once, so it cannot use `if`, `and`, `min` or `max` on a column. Use "
+            "numpy.where, & and clip; or go row by row, as in rule(lambda rows: rows.apply(function, axis=1))."
+        ) from error
 
 
 def _ask_model(model: Any, book: Codebook, observations: np.ndarray) -> Any:

@@ -83,6 +83,7 @@ def render(
         confounding=confounding,
         estimand=about.estimand,
         data=about.data,
+        episodes=about.episodes,
         source=source,
         options=about.options if options is None else options,
         version=__version__,

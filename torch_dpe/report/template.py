@@ -81,7 +81,7 @@ footer { margin-top: 2rem; }
 </head>
 <body>
 <h1>{{ title }}</h1>
-<p class="soft">Estimated from {{ "{:,}".format(data.episodes) }} logged episodes in {{ source }}.
+<p class="soft">Estimated from {{ "{:,}".format(episodes) }} logged episodes in {{ source }}.
 A policy's value is {{ estimand }}; higher is better.</p>
 
 {% if first %}
