@@ -10,7 +10,9 @@ from torch import nn
 from .. import thresholds
 from ..estimation.logging_value import logging_value
 from ..estimation.steps import estimate_value
+from ..estimation.valuing import recorded
 from ..inference.differences import paired
+from ..inference.records import Logs
 from ..inference.results import Comparison, Evaluation
 from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
@@ -34,11 +36,11 @@ def judge(problem: Problem, policy: nn.Module, path: Path, rounds: int) -> Judge
     furthest point that passes may be kept, however many were tried.
     """
     learner = Learner(problem)
-    logging = logging_value(problem, learner.settings)
+    logging, logs = logging_value(problem, learner.settings), Logs.of(problem, problem.data)
 
     def compared(candidate: nn.Module) -> Comparison:
         found = estimate_value([learner], problem.policy(candidate))
-        return _against(problem, found.result, found.errors, logging)
+        return _against(problem, recorded(found, [learner], logs), found.errors, logging)
 
     last = compared(policy)
     if passes(last, thresholds.FALSE_CLAIMS / 2):
