@@ -8,7 +8,11 @@ from problems import QUICK, SYSTEM, arrays_of, bandit, covers, episodes, linear,
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear_nuisances import TrueNuisances
+from torch_dpe.estimation import bandwidth
+from torch_dpe.inference.evidence import Evidence, Scores
 from torch_dpe.model.dynamics import Dynamics
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
 
 DATA, TRUTH = SYSTEM.logs(3000, horizon=4), float(SYSTEM.value(0.4, horizon=4))
 
@@ -156,3 +160,21 @@ def test_a_value_needs_no_slopes_of_a_users_own_q():
             return lambda s, a, t: torch.tensor(-((a.numpy() - s.numpy()) ** 2)[:, 0])
 
     assert dpe.evaluate(linear(0.3), one_step(2000), nuisances=Outside()).value == pytest.approx(-0.49, abs=0.05)
+
+
+def test_a_gradient_takes_from_the_model_what_a_rough_q_gets_wrong():
+    data, truth = SYSTEM.logs(400, horizon=8), float(SYSTEM.gradient(0.6, horizon=8))
+    found, plain = (dpe.gradient(linear(0.6), data, nuisances=QUICK, correction=x) for x in ("auto", 0))
+    low, high = found.interval()
+    assert low < truth < high and abs(found.flat - truth) < 0.15 * truth < abs(plain.flat - truth)
+
+
+def test_a_gradients_interval_takes_in_a_bias_that_is_within_the_noise_of_its_measurement():
+    total = noise(400, 1).double()
+    gap = 0.1 + (2 * noise(400, 1, seed=1) - 2 * noise(400, 1, seed=1).mean()).double()
+    problem = Problem.of(one_step(50), Options())
+    ladder = [
+        Scores(None, problem.kernel(torch.tensor([h])), x, x, None, {}, {})
+        for h, x in ((1.0, total + gap), (0.7, total + 9), (0.5, total))
+    ]
+    assert bandwidth.halving_bias(Evidence(ladder[0], 0 * gap[0], ladder)) == pytest.approx(0.1 * 4 / 3)

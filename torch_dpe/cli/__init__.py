@@ -23,8 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add(subparsers)
     arguments = parser.parse_args(argv)
     if "torch" not in sys.modules:
-        # On networks this small, threads that wait for each other on a shared machine cost far more than they gain.
-        os.environ.setdefault("OMP_NUM_THREADS", "1")
+        # Threads that spin while they wait for each other are ruinous on a shared machine.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     try:
         arguments.run(arguments)
     except (InputError, OSError, DivergenceError) as error:

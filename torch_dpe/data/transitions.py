@@ -119,7 +119,7 @@ class Transitions:
             (~self.usable & ~extra & (self.steps > 0)).nonzero()[:, 0],
             (self.discounts > 0).nonzero()[:, 0],
         )
-        ended = self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
+        ended = self.endings(estimand)
         if not (len(censored) and len(going) and ended.any()):
             return self
         points = torch.cat([self.observations, self.actions, self.rewards[:, None]], 1).double()
@@ -155,10 +155,14 @@ class Transitions:
     def first(self) -> Tensor:
         return self.steps == 0
 
+    def endings(self, estimand: Estimand) -> Tensor:
+        """Which rows really end their episodes, before the horizon would."""
+        return self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
+
     def reward_range(self, estimand: Estimand) -> Tensor:
         """The least and the most that one step can add, [2]. If episodes end early, a step can also add nothing."""
         rewards = self.rewards[self.usable]
-        ends = self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
+        ends = self.endings(estimand)
         return torch.stack((torch.cat([rewards, rewards.new_zeros(1)]) if ends.any() else rewards).aminmax())
 
     @property

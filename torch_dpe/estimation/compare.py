@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -15,7 +16,7 @@ from ..inference.results import LOGGING, Comparison
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..threads import sharing_cores
+from ..threads import meanwhile, sharing_cores
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued
@@ -38,5 +39,6 @@ def compare(
     problem = Problem.of(data, Options.of(options), next(iter(policies.values())))
     wrapped = [checked(problem, policy) for policy in policies.values()]
     learners = learners_for(problem)
-    results = valued(learners, wrapped, Logs.of(problem, data), "comparing", progress)
-    return paired(dict(zip(policies, results, strict=True)), logging_value(problem, learners[0].settings))
+    with meanwhile(partial(logging_value, problem, learners[0].settings), problem.pool.threaded) as logging:
+        results = valued(learners, wrapped, Logs.of(problem, data), "comparing", progress)
+        return paired(dict(zip(policies, results, strict=True)), logging())

@@ -8,6 +8,7 @@ import json
 import sys
 import time
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -25,6 +26,7 @@ from ..policies.origin import Origin, set_origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
 from ..problem.problem import Problem, check_data, units_of
+from ..threads import meanwhile, sharing_cores
 from .actor import Actor
 from .ascent import Ascent
 from .board import Board
@@ -33,11 +35,12 @@ from .folder import RunFolder
 from .interrupts import deferred_interrupts
 from .run import Run
 from .saving import EXPORTED, POLICY, SAFE_POLICY, save_origin, save_policy
-from .verdict import judge
+from .verdict import Judge
 
 
 @documented(Config)
 @torch.inference_mode(False)
+@sharing_cores()
 def train(
     data: Dataset,
     *,
@@ -81,10 +84,11 @@ def train(
             if leader:
                 stack.enter_context(folder.locked())
         origin = Origin.of(logs, training)
+        judging = partial(_judge, data, Options.of(shared | {"folds": 2}), held_out)
+        judge = stack.enter_context(meanwhile(judging, ascent.objective.learner.threaded))
         history = _ascend(ascent, origin, folder, resume, env if leader else None)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
-        judged = Problem.of(data, Options.of(shared | {"folds": 2}), scored=held_out) if held_out.any() else None
-        run = _conclude(ascent, judged, scalars)
+        run = _conclude(ascent, judge(), scalars)
         for trained in (run.policy, run.safe_policy):
             set_origin(trained, origin)
         if folder is not None and leader:
@@ -108,12 +112,16 @@ def _held_out(data: Dataset, config: Config) -> Tensor:
     return torch.isin(unit, torch.randperm(count, generator=torch.Generator().manual_seed(config.seed))[:held])
 
 
-def _conclude(ascent: Ascent, judged: Problem | None, history: list[dict[str, float]]) -> Run:
+def _judge(data: Dataset, options: Options, held_out: Tensor) -> Judge | None:
+    return Judge.of(Problem.of(data, options, scored=held_out)) if held_out.any() else None
+
+
+def _conclude(ascent: Ascent, judge: Judge | None, history: list[dict[str, float]]) -> Run:
     config, policy, path = ascent.config, ascent.policy.eval(), ascent.path
     units = ascent.objective.problem.estimand.in_words()
-    if judged is None:
+    if judge is None:
         return Run(policy, path.at(0, policy), config, history, None, 0, None, units)
-    found = judge(judged, policy, path, config.rounds)
+    found = judge(policy, path, config.rounds)
     safe = copy.deepcopy(policy) if found.safe_round == config.rounds else path.at(found.safe_round, policy)
     return Run(policy, safe, config, history, found.comparison, found.safe_round, found.safe_comparison, units)
 

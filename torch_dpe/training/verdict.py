@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +11,7 @@ from torch import nn
 
 from .. import thresholds
 from ..estimation.logging_value import logging_value
-from ..estimation.steps import estimate_value
+from ..estimation.steps import estimate_values
 from ..estimation.valuing import recorded
 from ..inference.differences import paired
 from ..inference.records import Logs
@@ -29,27 +31,39 @@ class Judgement:
     safe_comparison: Comparison | None
 
 
-def judge(problem: Problem, policy: nn.Module, path: Path, rounds: int) -> Judgement:
-    """The `problem` scores only the held-out episodes, but fits its nuisances on all of them.
+@dataclass(frozen=True)
+class Judge:
+    """What a verdict needs that no policy changes, so that it can be fitted while the actor trains."""
 
-    The chance of a false claim is shared out: half to the last round, and half among the earlier points. So the
-    furthest point that passes may be kept, however many were tried.
-    """
-    learner = Learner(problem)
-    logging, logs = logging_value(problem, learner.settings), Logs.of(problem, problem.data)
+    learner: Learner
+    logging: Uncertainty
 
-    def compared(candidate: nn.Module) -> Comparison:
-        found = estimate_value([learner], problem.policy(candidate))
-        return _against(problem, recorded(found, [learner], logs), found.errors, logging)
+    @staticmethod
+    def of(problem: Problem) -> Judge:
+        """The `problem` scores only the held-out episodes, but fits its nuisances on all of them."""
+        learner = Learner(problem)
+        learner.prepare()
+        return Judge(learner, logging_value(problem, learner.settings))
 
-    last = compared(policy)
-    if passes(last, thresholds.FALSE_CLAIMS / 2):
-        return Judgement(last, rounds, last)
-    for point in path.points:
-        earlier = compared(path.at(point, policy))
-        if passes(earlier, thresholds.FALSE_CLAIMS / 2 / len(path.points)):
-            return Judgement(last, point, earlier)
-    return Judgement(last, 0, None)
+    def __call__(self, policy: nn.Module, path: Path, rounds: int) -> Judgement:
+        """The chance of a false claim is shared out: half to the last round, and half among the earlier points.
+
+        So the furthest point that passes may be kept, however many were tried.
+        """
+        (last,) = self._compared([policy])
+        if passes(last, thresholds.FALSE_CLAIMS / 2):
+            return Judgement(last, rounds, last)
+        with closing(self._compared([path.at(point, policy) for point in path.points])) as comparisons:
+            for point, earlier in zip(path.points, comparisons, strict=True):
+                if passes(earlier, thresholds.FALSE_CLAIMS / 2 / len(path.points)):
+                    return Judgement(last, point, earlier)
+        return Judgement(last, 0, None)
+
+    def _compared(self, policies: list[nn.Module]) -> Generator[Comparison, None, None]:
+        learners, problem = [self.learner], self.learner.problem
+        logs = Logs.of(problem, problem.data)
+        for found in estimate_values(learners, [problem.policy(policy) for policy in policies]):
+            yield _against(problem, recorded(found, learners, logs), found.errors, self.logging)
 
 
 def passes(comparison: Comparison, chance: float) -> bool:
@@ -66,7 +80,7 @@ def _against(problem: Problem, result: Evaluation, errors: Uncertainty, logging:
     beyond, rows = result.beyond_logs, problem.rows
     rewards = rows.rewards[rows.usable].double()
     poor = float(rewards.kthvalue(max(1, int(thresholds.POOR_REWARDS * len(rewards)))).values)
-    if (rows.usable & (rows.discounts == 0) & problem.estimand.goes_on(rows.steps)).any():
+    if rows.endings(problem.estimand).any():
         poor = min(poor, 0.0)  # such a step might also have been the end
     charge = max(0.0, beyond.rewards - beyond.steps * poor)
     note = (
