@@ -2,7 +2,7 @@
 
     python scripts/scaling.py evaluate 1000000 [--cap-gb 4]   # on a saved, memory-mapped data set
     python scripts/scaling.py gradient 100000                 # for a 256 x 256 actor
-    python scripts/scaling.py compare 100000                  # five policies against one
+    python scripts/scaling.py compare 100000                  # eleven policies against one
     torchrun --nproc-per-node 2 scripts/scaling.py traffic 100000
 
 The data are from a linear system with 17 observations and 6 actions, saved under runs/ on first use.
@@ -41,9 +41,9 @@ def large_actor() -> nn.Module:
 
 
 def timed(job: Callable[[], Any]) -> float:
-    start = time.process_time()
+    start = time.perf_counter()
     job()
-    return time.process_time() - start
+    return time.perf_counter() - start
 
 
 def evaluate(data: dpe.Dataset) -> None:
@@ -56,9 +56,9 @@ def gradient(data: dpe.Dataset) -> None:
 
 
 def compare(data: dpe.Dataset) -> None:
-    policies = {str(theta): gain(theta) for theta in (0.6, 0.7, 0.8, 0.9, 1.0)}
-    one, five = timed(lambda: evaluate(data)), timed(lambda: dpe.compare(policies, data, gamma=GAMMA))
-    print(f"one policy {one:.0f} s, five {five:.0f} s, ratio {five / one:.2f}")
+    policies = {str(i): gain(0.5 + i / 20) for i in range(11)}
+    one, all_ = timed(lambda: evaluate(data)), timed(lambda: dpe.compare(policies, data, gamma=GAMMA))
+    print(f"one policy {one:.0f} s, eleven {all_:.0f} s, ratio {all_ / one:.2f}")
 
 
 def traffic(data: dpe.Dataset) -> None:
@@ -67,7 +67,7 @@ def traffic(data: dpe.Dataset) -> None:
         actor = large_actor()
         objective = dpe.MPGK(data, gamma=GAMMA, nuisances=dpe.Neural(steps=10, model_steps=10), **options)
         objective.refit(actor)
-        workers = objective.study.workers
+        workers = objective.problem.workers
         for name, job in (("a refit", lambda: objective.refit(actor)), ("an actor step", lambda: objective(actor))):
             workers.calls = workers.traffic = 0
             job()
@@ -89,7 +89,9 @@ def main() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (int(arguments.cap_gb * 1e9),) * 2)
     seconds = timed(lambda: jobs[arguments.job](dpe.load(path)))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{arguments.job} {arguments.rows}: {seconds:.0f} CPU s, peak resident {peak:.2f} GB with mapped pages")
+    print(
+        f"{arguments.job} {arguments.rows}: {seconds:.0f} s, {time.process_time():.0f} CPU s, peak resident {peak:.2f} GB with mapped pages"
+    )
 
 
 if __name__ == "__main__":

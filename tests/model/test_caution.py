@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from problems import SYSTEM, TINY, TWO_ACTIONS, network, noise
+from problems import SYSTEM, TINY, TWO_ACTIONS, episodes, linear, network, noise
 
 import torch_dpe as dpe
 from torch_dpe.model.caution import Caution, worst_shift
@@ -43,6 +43,17 @@ def test_successors_move_downhill_and_no_further_than_the_next_fold_disagrees(fi
         own, other = (model.regression(seen, fold)[0][:, :2] for fold in (k, (k + 1) % 3))
         assert torch.allclose(model.disagreement(*inputs[:3])[k], (other - own).abs())
         assert ((harsh - plain)[k].abs() <= size * (other - own).abs() + 1e-12).all()
+
+
+def test_a_switch_is_never_shifted_off_its_levels():
+    def step(s, a, draw):
+        return torch.cat([s[:, :1] + a + draw(1), (s[:, :1] + draw(1) > 0).float()], 1), s.sum(1)
+
+    data = episodes(step, lambda draw: torch.cat([draw(1), (draw(1) > 0).float()], 1), 100, 4)
+    objective = dpe.MPGK(data, bandwidth=1.0, nuisances=TINY, imagined=1, caution=2, reach=0.5)
+    for _ in range(2):
+        objective.refit(linear([0.1, 0.1]))
+    assert objective.networks.imagination.path.observations[..., 1].unique().tolist() == [0, 1]
 
 
 def test_where_the_folds_agree_only_the_actions_are_shaken(fitted, monkeypatch):

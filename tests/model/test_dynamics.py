@@ -1,5 +1,7 @@
 """The one-step model's endings, and the gradient in its roll-outs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -7,10 +9,14 @@ from problems import SYSTEM, TINY, TWO_ACTIONS, flat_grad, linear, network, nois
 
 import torch_dpe as dpe
 from torch_dpe import budgets
-from torch_dpe.model import imagination
+from torch_dpe.model.columns import Columns
 from torch_dpe.model.rollouts import roll
+from torch_dpe.model.slopes import action_slopes
 from torch_dpe.model.terminal_limits import TerminalLimits
 from torch_dpe.networks.sampling import seeded
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
+from torch_dpe.problem.target import Target
 
 
 def test_a_wall_is_an_edge_that_explains_endings():
@@ -69,7 +75,7 @@ def test_action_slopes_are_finite_differences_of_the_lambda_return(trace, monkey
             value = (1 - trace) * value + trace * backup(t + 1, after, policy(after))
         return reward + discount * value
 
-    found = imagination.action_slopes(model.step, q, target, path, trace)
+    found = action_slopes(model.step, model.columns, q, target, path, trace)
     for t in range(3):
         for a, nudge in enumerate(1e-6 * torch.eye(2).double()):
             up, down = (backup(t, path.observations[t], path.actions[t] + x) for x in (nudge, -nudge))
@@ -127,3 +133,23 @@ def test_the_state_holds_all_that_the_next_refit_needs():
         objective.refit(policy)
         gradients += torch.autograd.grad(objective(policy), policy.weight)
     assert torch.equal(*gradients) and gradients[0] != 0
+
+
+def test_the_slope_through_a_switch_is_the_gap_between_its_levels():
+    """The action is the chance that a switch is on next, which pays 2. q is right on the levels, and steep at them."""
+
+    class Steep:
+        pool = SimpleNamespace(inputs=lambda states, actions, steps: states)
+        network = SimpleNamespace(scale=torch.ones(1, 1, 1))
+
+        def __call__(self, x):
+            return (2 * x + (2 * torch.pi * x).sin())[..., 0]
+
+    def step(states, actions, steps, luck):
+        return columns.snap(actions, luck[..., None]), 0 * luck, 1 + 0 * luck
+
+    columns = Columns(None, None, torch.tensor([0]), torch.tensor([[0.0, 1.0]]), None)
+    problem = Problem.of(SYSTEM.logs(10, horizon=2), Options())
+    target = Target(problem.policy(linear(0.0, 0.5)), problem.kernel(torch.ones(1)), 0, problem.estimand)
+    path = roll(step, target, torch.zeros(1, 20, 1), torch.zeros(1, 20, dtype=torch.int64), 1, seeded(0))
+    torch.testing.assert_close(action_slopes(step, columns, Steep(), target, path), torch.full((1, 1, 20, 1), 2.0))

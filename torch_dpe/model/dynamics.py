@@ -153,8 +153,10 @@ class Dynamics(nn.Module):
     def disagreement(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         """How far the next fold's expected successor lies from each fold's own, [K, n, S].
 
-        Far from the logs that gap has no bound, so it is held to the size of a usual step.
+        Far from the logs that gap has no bound, so it is held to the size of a usual step. A coarse column has none,
+        since the model knows nothing between its levels.
         """
         inputs = self.pool.inputs(observations, actions, steps)
         own, other = (self._forecast(x, ALL)[0] for x in (inputs, inputs.roll(1, 0)))
-        return (other.roll(-1, 0) - own).abs().minimum(self.regression.scale[..., :-2])
+        usual = self.regression.scale[..., :-2].index_fill(-1, self.columns.discrete[self.columns.coarse], 0)
+        return (other.roll(-1, 0) - own).abs().minimum(usual)
