@@ -23,10 +23,11 @@ def test_errors_that_cancel_over_everyone_do_not_bias_a_subgroup():
     """The sites bend opposite ways, which a quadratic q and weights that balance over both cannot see."""
     random = np.random.default_rng(0)
     table = pd.DataFrame({"site": random.choice(["cup", "cap"], 1500), "dose": random.normal(size=1500)})
-    table["y"] = np.where(table["site"] == "cup", 1, -1) * table["dose"] ** 2 + 0.3 * random.normal(size=1500)
+    table["y"] = np.where(table["site"] == "cup", 1, -1) * table["dose"] ** 3 / 2 + 0.3 * random.normal(size=1500)
     data = dpe.load(table, observations="site", actions="dose", rewards="y")
-    for result in dpe.evaluate(0, data, bandwidth=1.0, **QUICK).by("site").values():
-        assert abs(result.value) < 0.06 and result.reliable
+    found = dpe.evaluate(1, data, bandwidth=1.0, **QUICK).by("site")
+    assert [found["cup"].value, found["cap"].value] == pytest.approx([0.5, -0.5], abs=0.06)
+    assert found["cup"].reliable and found["cap"].reliable
 
 
 def test_each_band_has_its_own_value_difference_and_logging_value(comparison):

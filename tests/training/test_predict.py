@@ -56,6 +56,9 @@ def test_rows_keep_their_labels(run, tmp_path):
     assert dpe.predict(run, shuffled)[DOSE]["P3"] == pytest.approx(doses(run.policy)[3])
     (tmp_path / "gaps.csv").write_text("Site,Weight (kg)\nNorth,70\n,\nSouth,60\n,\n")
     assert dpe.predict(run, tmp_path / "gaps.csv").index.tolist() == [0, 2]
+    (tmp_path / "one.csv").write_text("Weight (kg)\n70\n\n60\n")
+    with pytest.raises(dpe.InputError, match="Line 3 is empty"):
+        dpe.predict(1, tmp_path / "one.csv", like=dpe.load(TABLE, **ROLES | {"observations": "Weight (kg)"}))
 
 
 def test_the_safe_policy_is_taken_if_asked(run):

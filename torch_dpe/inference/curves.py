@@ -82,8 +82,8 @@ class Curve:
         own = {label: [x for x in y.warnings if x not in shared] for label, y in self._points() if not y.reliable}
         if not (own := {label: texts for label, texts in own.items() if texts}):
             return shared
-        first = next(iter(own))
-        return [*shared, f"Not reliable at {'; '.join(own)}. At {first}: {own[first][0]}"]
+        which = " At the first of these:" * (len(own) > 1)
+        return [*shared, f"Not reliable at {'; '.join(own)}.{which} {next(iter(own.values()))[0]}"]
 
     def _points(self) -> list[tuple[str, Evaluation]]:
         return list(zip(self.labels, self.results, strict=True))

@@ -54,7 +54,7 @@ def render(
     by: Any = None,
     confounding: Confounding | None = None,
     policy: str = "the policy",
-    source: str = "the logs",
+    source: str = "",
     options: Mapping[str, Any] | None = None,
 ) -> str:
     """The page. `policy` names a lone Evaluation, `source` names the data, and `options` are those of the call."""
@@ -137,6 +137,7 @@ def _curve(curve: Curve) -> dict[str, Any]:
         "abscissa": curve_plot.abscissa(curve)[0],
         "axes": list(curve.axes),
         "points": list(zip(zip(*curve.grid.values(), strict=True), curve.rows(), strict=True)),
+        "error": min(high - low for low, high in curve.interval()),
         "warnings": curve.warnings,
     }
 

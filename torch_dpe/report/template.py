@@ -81,7 +81,7 @@ footer { margin-top: 2rem; }
 </head>
 <body>
 <h1>{{ title }}</h1>
-<p class="soft">Estimated from {{ "{:,}".format(episodes) }} logged episodes in {{ source }}.
+<p class="soft">Estimated from {{ "{:,}".format(episodes) }} logged episodes{{ " in " ~ source if source else "" }}.
 A policy's value is {{ estimand }}; higher is better.</p>
 
 {% if first %}
@@ -120,7 +120,7 @@ It is undecided if its interval holds zero.</p>
   <th class="number">Value</th><th class="number">95% for the point</th><th class="number">95% for the whole curve</th>
   <th></th></tr>
 {% for point, row in curve.points %}
-{% set error = row.high - row.low %}
+{% set error = curve.error %}
 <tr>{% for x in point %}<td class="number">{{ "%.6g" % x }}</td>{% endfor %}
   <td class="number"><b>{{ row.value | rounded(error) }}</b></td>
   <td class="number">{{ row.low | rounded(error) }} to {{ row.high | rounded(error) }}</td>

@@ -33,6 +33,9 @@ def read_rows(
     """Also each row's label, and the columns to `keep`. A file's empty rows are passed over, and keep their labels."""
     table = _opened(sources, metadata, keep, encoding)
     found = table.frame.index
+    if table.unit == "line" and table.frame.shape[1] == 1 and not table.files and (gaps := np.diff(found) > 1).any():
+        # With one column a missing value is a blank line, and passing over it would shift every later action.
+        raise InputError(f"Line {found[gaps.argmax()] + 1} is empty. Fill it in or delete it, or add a column of ids.")
     if isinstance(sources[0], str | os.PathLike):
         drop_filler(table)
         if len(table.frame):
