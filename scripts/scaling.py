@@ -89,9 +89,8 @@ def main() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (int(arguments.cap_gb * 1e9),) * 2)
     seconds = timed(lambda: jobs[arguments.job](dpe.load(path)))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(
-        f"{arguments.job} {arguments.rows}: {seconds:.0f} s, {time.process_time():.0f} CPU s, peak resident {peak:.2f} GB with mapped pages"
-    )
+    times = f"{seconds:.0f} s, {time.process_time():.0f} CPU s"
+    print(f"{arguments.job} {arguments.rows}: {times}, peak resident {peak:.2f} GB with mapped pages")
 
 
 if __name__ == "__main__":
