@@ -27,15 +27,34 @@ class Moments:
     flow: Tensor  # [..., M, M]: Zᵀ Ψ
 
 
-def solver(moments: Moments, ridge: float) -> Tensor:
-    """R [..., M, M], the ridged inverse of Zᵀ Ψ, by two-stage least squares.
+@dataclass(frozen=True)
+class TwoStages:
+    """Two-stage least squares, up to its ridge: R = (normal + ridge)⁻¹ · first is the ridged inverse of Zᵀ Ψ.
 
     β = R Zᵀ δ is q's error on the basis. λ = Rᵀ u moves the weights by Z λ, to remove an imbalance u.
     """
-    mass, identity = moments.mass[..., None, None].clamp(min=1e-300), torch.eye(moments.gram.shape[-1]).to(moments.gram)
-    flow = moments.flow / mass
-    explained = torch.linalg.solve(moments.gram / mass + _JITTER * identity, flow)
-    return torch.linalg.solve(flow.mT @ explained + ridge * identity, explained.mT) / mass
+
+    normal: Tensor  # [..., M, M]
+    first: Tensor  # [..., M, M]
+
+    @staticmethod
+    def of(moments: Moments) -> TwoStages:
+        mass = moments.mass[..., None, None].clamp(min=1e-300)
+        flow = moments.flow / mass
+        explained = torch.linalg.solve(_ridged(moments.gram / mass, _JITTER), flow)
+        return TwoStages(flow.mT @ explained, explained.mT / mass)
+
+    def solver(self, ridge: float) -> Tensor:
+        """R [..., M, M]."""
+        return torch.linalg.solve(_ridged(self.normal, ridge), self.first)
+
+    def errors(self, projected: Tensor, ridge: float) -> Tensor:
+        """β [..., M, 1], from Zᵀ δ, without forming R."""
+        return torch.linalg.solve(_ridged(self.normal, ridge), self.first @ projected)
+
+
+def _ridged(matrix: Tensor, ridge: float) -> Tensor:
+    return matrix + ridge * torch.eye(matrix.shape[-1]).to(matrix)
 
 
 def imbalance(starts: Tensor, at_policy: Tensor, differences: Tensor, weights: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch_dpe.workers import Workers
 
 def fitted(x, y, steps):
     regression = Regression(x, y, torch.ones_like(y).bool(), Split.of([torch.arange(len(x))], (0,)), [16, 16], 0)
-    regression.fit(lambda rows, errors, extra: errors.square().mean((1, 2)), Plan(steps, 128, 0.01), Workers())
+    regression.fit(lambda rows, errors, *_: errors.square().mean((1, 2)), Plan(steps, 128, 0.01), Workers())
     return regression
 
 

@@ -97,27 +97,24 @@ class Calibration:
             torch.cat([x.sum(0, True), x.sum(0, True) - x[left_out]]) for x in sums
         )
 
-        self._moments, self._rest = calibration.Moments(mass, gram, flow), (projected, imbalance, total, episodes)
-        solvers = calibration.solver(self._moments, budgets.RIDGE)
-        errors = (solvers @ projected)[..., 0]
-        self.solver, self.error = solvers[0], errors[0]  # β
-        self.errors_without = errors[left_out.cumsum(0) * left_out]  # [groups, M]: β without each group's rows
+        stages = calibration.TwoStages.of(calibration.Moments(mass, gram, flow))
+        self._errors, self._looser = (stages.errors(projected, x) for x in (budgets.RIDGE, budgets.RIDGE / 10))
+        self._rest = imbalance, total, episodes
+        self.solver = calibration.TwoStages(stages.normal[0], stages.first[0]).solver(budgets.RIDGE)
+        self.error = self._errors[0, :, 0]  # β
+        self.errors_without = self._errors[left_out.cumsum(0) * left_out, :, 0]  # [groups, M]: without each group
         self.multipliers = self.solver.T @ imbalance[0]  # λ, [M, H]
-        self.estimates, self.episodes = self._estimates(solvers), episodes[0]
+        self.estimates, self.episodes = self._estimates(self._errors), episodes[0]
 
-    def _estimates(self, solvers: Tensor) -> Tensor:
-        """The value [H], from the solvers for all the rows and for those that each leave one group out."""
-        projected, imbalance, total, episodes = self._rest
-        found = (total + (solvers @ projected * imbalance).sum(1)) / episodes[:, None]
+    def _estimates(self, errors: Tensor) -> Tensor:
+        """The value [H], from the β of all the rows and those that each leave one group out."""
+        imbalance, total, episodes = self._rest
+        found = (total + (errors * imbalance).sum(1)) / episodes[:, None]
         return calibration.jackknife(found) if len(found) > 1 else found[0]
-
-    @cached_property
-    def _looser(self) -> Tensor:
-        return calibration.solver(self._moments, budgets.RIDGE / 10)
 
     def ridge_gap(self, imbalance: Tensor) -> Tensor:
         """How far a looser ridge would move the gradient [D], whose directions bring this `imbalance` [M, D]."""
-        change = self._looser[0] @ self._rest[0][0, :, 0] - self.error
+        change = self._looser[0, :, 0] - self.error
         return change @ self.problem.workers.sum(imbalance)[0] / self.episodes
 
     def gaps(self) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import budgets, thresholds
-from ..networks.tensors import chunked, spread
+from ..networks.tensors import chunked, neighbour_distances, spread
 from ..nuisances.balance import value_slopes
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
@@ -64,8 +64,7 @@ class Visits:
 
 def far(reference: Tensor, usual: Tensor, probes: Tensor) -> Tensor:
     """Which `probes` are further from the `reference` points than nearly all of the `usual` ones are."""
-    nearest = min(thresholds.NEIGHBOURS, len(reference))
-    usual, probes = (torch.cdist(x, reference).topk(nearest, largest=False).values[:, -1] for x in (usual, probes))
+    usual, probes = (neighbour_distances(x, reference, thresholds.NEIGHBOURS) for x in (usual, probes))
     return probes > usual.quantile(thresholds.USUAL_DISTANCE).clamp(min=thresholds.NEAR)
 
 

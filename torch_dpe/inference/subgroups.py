@@ -143,7 +143,7 @@ def recalibrated(
     moments = calibration.Moments(
         basis.new_tensor(len(basis)), instruments.T @ instruments, instruments.T @ differences
     )
-    solver = calibration.solver(moments, _RIDGE)
+    solver = calibration.TwoStages.of(moments).solver(_RIDGE)
     imbalance = calibration.imbalance(basis.new_tensor([scores.shape[1]]), at_start, differences, weights.T)
     moved = weights + (instruments @ solver.T @ imbalance).T
     # Each row's δ is taken from the fit that leaves it out, or small subgroups would seem too sure.

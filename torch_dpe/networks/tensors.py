@@ -10,11 +10,13 @@ from torch import Tensor
 from .. import budgets
 from ..policies.wrapping import CHUNK
 
+_BLOCK = 64
+
 
 def spread(x: Tensor) -> Tensor:
     """Each column's standard deviation; for a constant column, its size or 1."""
     size = x.abs().amax(0)
-    deviation = x.std(0, correction=0)
+    deviation = x.std(0, correction=0) if x.numel() else size
     return torch.where(deviation > 8 * torch.finfo(x.dtype).eps * size, deviation, size.where(size > 0, 1))
 
 
@@ -36,3 +38,19 @@ def chunked(function: Callable[..., Tensor], *columns: Tensor, dtype: torch.dtyp
         result[i * CHUNK : (i + 1) * CHUNK] = part
     assert result is not None
     return result
+
+
+def neighbour_distances(points: Tensor, reference: Tensor, rank: int) -> Tensor:
+    """From each point to its `rank`-th nearest in the `reference`, or to the furthest if there are fewer.
+
+    topk is slow and amin is vectorised, so topk sees only the blocks of the reference that hold the least minima.
+    """
+    rank, missing, found = min(rank, len(reference)), -len(reference) % _BLOCK, []
+    squares = torch.nn.functional.pad(reference.square().sum(1), (0, missing), value=torch.inf)
+    reference = torch.nn.functional.pad(reference, (0, 0, 0, missing))
+    for part in points.split(_BLOCK):
+        blocks = torch.addmm(squares, part, reference.T, alpha=-2).unflatten(1, (-1, _BLOCK))
+        best = blocks.amin(2).topk(min(rank, blocks.shape[1]), largest=False).indices
+        least = blocks.take_along_dim(best[..., None], 1).flatten(1).topk(rank, largest=False).values[:, -1]
+        found.append((least + part.square().sum(1)).clamp(min=0).sqrt())
+    return torch.cat(found)

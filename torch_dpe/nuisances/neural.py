@@ -49,7 +49,11 @@ class Networks(nn.Module):
     def reset(self) -> None:
         """Forget the policy."""
         self.q = QNetwork(self.pool, self.width) if self.sequential else None
-        self.ratio = RatioNetwork(self.pool, *self.budget.cells(self.fine))
+        unused = getattr(self, "ratio", None)  # copying it is much quicker than finding its cells again
+        if unused is None or unused.network.trained:
+            self.ratio = RatioNetwork(self.pool, *self.budget.cells(self.fine))
+        else:
+            self.ratio = copy.deepcopy(unused)
 
     def twin(self) -> Networks:
         """Shares what no policy changes, and has its own place for q and w."""
@@ -135,7 +139,9 @@ class NeuralRatio:
     def fit(self, problem: Problem, target: Target, actions: Tensor, behavior: Behavior) -> list[Basis]:
         networks, rows = self.networks, problem.rows
         settings, trunk = networks.settings, networks.ratio.network
-        if networks.sequential and problem.reach > 0:  # otherwise w is 1 on any trunk
+        if not networks.sequential:  # w is 1
+            return [Basis(lambda observations, steps: torch.ones_like(observations[:, :1]), True)] * problem.pool.folds
+        if problem.reach > 0:  # otherwise w is 1 on any trunk
             log_kernel = target.kernel.log_prob(rows.actions, actions)
             ratios = [ratio(log_kernel - log_density) * rows.usable for log_density in behavior.on_pool]
             steps = min(settings.ratio_steps, settings.refit_steps // 5) if trunk.trained else settings.ratio_steps
