@@ -121,7 +121,7 @@ class Dataset:
 
     def split(self, fraction: float, *, seed: int = 0) -> tuple[Dataset, Dataset]:
         """Two data sets of whole episodes, the first with `fraction` of them. Groups, if any, stay whole instead."""
-        owners = torch.arange(self.num_episodes) if self.groups is None else self.groups
+        owners = units_of(self)
         total, unit = int(owners.max()) + 1, "episode" if self.groups is None else "group"
         count = round(fraction * total) if 0 < fraction < 1 else 0
         if not 0 < count < total:
@@ -129,8 +129,7 @@ class Dataset:
                 f"Splitting {total} {unit}s at {fraction} leaves one side empty. "
                 f"Give a fraction between 0 and 1 that leaves at least one {unit} on each side."
             )
-        order = torch.randperm(total, generator=torch.Generator().manual_seed(seed))
-        first = torch.isin(owners, order[:count])
+        first = drawn_units(owners, count, seed)
         return self.select(first.nonzero()[:, 0]), self.select((~first).nonzero()[:, 0])
 
     def encode(self, observations: Any, *, actions: Any = None) -> Tensor:
@@ -181,3 +180,14 @@ def columns_at(data: Dataset, rows: Tensor) -> dict[str, Any]:
     """Copies of the fields that have a value for each row."""
     names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
     return {name: gather(getattr(data, name), rows) for name in names if getattr(data, name) is not None}
+
+
+def units_of(data: Dataset) -> Tensor:
+    """Each episode's independent unit, [E]: its group, or else itself."""
+    return torch.arange(data.num_episodes) if data.groups is None else data.groups
+
+
+def drawn_units(units: Tensor, count: int, seed: int) -> Tensor:
+    """Which episodes [E] belong to `count` units drawn at random."""
+    order = torch.randperm(int(units.max()) + 1, generator=torch.Generator().manual_seed(seed))
+    return torch.isin(units, order[:count])

@@ -13,7 +13,7 @@ from ..nuisances.interface import Nuisances
 from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
-from .cross_fitting import CrossFit
+from .cross_fitting import CrossFit, Fold, Part
 from .missed_slope import MissedSlope
 
 # d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term; the slope of q's error, as the calibration fits it
@@ -30,52 +30,48 @@ class Linearisation:
     signal: float  # the share of the calibration's term that is not noise
 
 
+@dataclass(frozen=True)
+class _Pull:
+    """What one fold's held-out rows, in one part of the logs, ask of the gradient. The last axis is the terms."""
+
+    actions: Tensor  # [N, A, terms], with the heads held still
+    q_head: Tensor  # [B, M, terms]
+    w_head: Tensor  # [B, M, terms]
+
+
 def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = None) -> Linearisation:
     """Back-propagate the mean score through the heads, to a coefficient for each row's action. It takes one kernel."""
-    episodes, policy = len(problem.episodes), nuisances.target.policy
-    crossed = shared or CrossFit(problem, nuisances, slopes=True)
-    folds = crossed.folds
+    crossed, policy = shared or CrossFit(problem, nuisances, slopes=True), nuisances.target.policy
     coefficients = torch.zeros(*nuisances.actions.shape, len(TERMS), dtype=torch.float64, device=problem.device)
-    value, rest, signal = coefficients.new_zeros(()), [], 0.0
-    q_sums: list[list[Tensor]] = [[] for _ in folds]
-    w_sums: list[list[Tensor]] = [[] for _ in folds]
-    for part in crossed.parts():
+    episodes, foresight = len(problem.episodes), nuisances.foresight if policy.parameters() else None
+    rest: list[Tensor] = []
+    heads: list[list[tuple[Tensor, Tensor]]] = [[] for _ in crossed.folds]
+
+    def take_in(part: Part) -> tuple[Tensor, float]:
+        """Returns the part's shares of the objective and of the signal."""
         missed: Sequence[Tensor] = [torch.zeros_like(view.value.slope) for view in part.views]
-        trust = 0.0
+        value, signal, trust = sum(x.shares.detach().sum() for x in part.scored[0]), 0.0, 0.0
         if (calibration := part.calibration) is not None:
-            fitted = MissedSlope(calibration)
+            fitted, share = MissedSlope(calibration), float(calibration.episodes) / episodes
             missed = calibration.split(fitted.visits(0)[:, None] * fitted.slope / episodes)
-            signal += float(fitted.signal_share() * calibration.episodes) / episodes
-            value += calibration.shares().sum() / episodes
-            if nuisances.foresight is not None and nuisances.target.policy.parameters():
+            value, signal = calibration.shares().sum(), share * float(fitted.signal_share())
+            if foresight is not None:
                 trust = float(calibration.trust)
-                share = trust * calibration.episodes / episodes / problem.workers.size
-                rest.append(_terms(q=share * nuisances.foresight.gradients.mean(0)).T)
-        else:
-            value += sum(scored.shares.detach().sum() for scored in part.scored[0]) / episodes
-        for k, (fold, view) in enumerate(zip(folds, part.views, strict=True)):
-            slopes = {name: slope / episodes for name, slope in part.scored[0][k].sensitivities().items()}
-            # As far as the model is trusted, its roll-outs' gradient takes the place of q's own.
-            on_value = _terms(direct=slopes["start"], q=(1 - trust) * slopes["next"] - trust * slopes["start"])
-            on_baseline = _terms(q=(1 - trust) * slopes["baseline"])
-            own = (
-                view.value.slope[..., None] * on_value[:, None] + view.baseline.slope[..., None] * on_baseline[:, None]
-            )
-            own += _terms(kernel=slopes["log_ratio"][:, None] * part.log_ratios[0][k].slope, calibration=missed[k])
+                rest.append(_terms(q=trust * share / problem.workers.size * foresight.gradients.mean(0)).T)
+        for fold, view in zip(crossed.folds, part.views, strict=True):
+            pull = _pull(fold, part, missed[fold.k], trust)
+            heads[fold.k].append((pull.q_head, pull.w_head))
             if part.in_pool:
-                coefficients[fold.held_rows] += own
+                coefficients[fold.held_rows] += pull.actions
             else:
-                rest.append(derivatives.vjp(policy, problem.support.clip, view.rows.observations, view.rows.steps, own))
-            blocks = fold.blocks(view, fold.bellman.blocks.count if fold.bellman else 1)
-            q_sums[k].append(
-                blocks.project(view.value_features, on_value) + blocks.project(view.baseline_features, on_baseline)
-            )
-            blocks = fold.blocks(view, flow[0].blocks.count if (flow := fold.flows[0]) else 1)
-            w_sums[k].append(blocks.project(view.state_features, _terms(w=slopes["w"])))
-        part = calibration = fitted = view = None  # type: ignore[assignment]  # freed before the next is made
-    for k, fold in enumerate(folds):
+                places = view.rows.observations, view.rows.steps
+                rest.append(derivatives.vjp(policy, problem.support.clip, *places, pull.actions))
+        return torch.as_tensor(value) / episodes, signal
+
+    values, signals = zip(*map(take_in, crossed.parts()), strict=True)  # so that no part outlives its turn
+    for fold, sums in zip(crossed.folds, heads, strict=True):
         bellman, flow = fold.bellman, fold.flows[0]
-        q_sum, w_sum = torch.stack(q_sums[k]).sum(0), torch.stack(w_sums[k]).sum(0)
+        q_sum, w_sum = (torch.stack(x).sum(0) for x in zip(*sums, strict=True))
         if bellman is not None:
             train = fold.train
             on_next_value = (problem.reach * train.rows.discounts[:, None] * bellman.vjp(q_sum)).roll(1, 0)
@@ -86,7 +82,25 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
             coefficients[fold.train_rows] += flow[1][..., None] * flow[0].vjp(w_sum)[:, None]
         elif w_sum.numel():
             rest.append(w_sum[0].T)
-    return Linearisation(coefficients, torch.stack(rest).sum(0) if rest else None, value, signal)
+    others = torch.stack(rest).sum(0) if rest else None
+    return Linearisation(coefficients, others, torch.stack(values).sum(), sum(signals))
+
+
+def _pull(fold: Fold, part: Part, missed: Tensor, trust: float) -> _Pull:
+    """As far as the model is trusted, q's own gradient is taken out, to make room for that of the roll-outs."""
+    view, episodes = part.views[fold.k], len(fold.problem.episodes)
+    slopes = {name: slope / episodes for name, slope in part.scored[0][fold.k].sensitivities().items()}
+    on_value = _terms(direct=slopes["start"], q=(1 - trust) * slopes["next"] - trust * slopes["start"])
+    on_baseline = _terms(q=(1 - trust) * slopes["baseline"])
+    own = view.value.slope[..., None] * on_value[:, None] + view.baseline.slope[..., None] * on_baseline[:, None]
+    own += _terms(kernel=slopes["log_ratio"][:, None] * part.log_ratios[0][fold.k].slope, calibration=missed)
+    of_q = fold.blocks(view, fold.bellman.blocks.count if fold.bellman else 1)
+    of_w = fold.blocks(view, flow[0].blocks.count if (flow := fold.flows[0]) else 1)
+    return _Pull(
+        own,
+        of_q.project(view.value_features, on_value) + of_q.project(view.baseline_features, on_baseline),
+        of_w.project(view.state_features, _terms(w=slopes["w"])),
+    )
 
 
 def _terms(**columns: Tensor) -> Tensor:

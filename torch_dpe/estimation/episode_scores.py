@@ -123,10 +123,8 @@ class _Derivatives:
                 if self.foresight is not None:
                     smooth, gaps["model"] = self._with_model(missed.calibration, smooth, direct)
                 # All but the paper's weights' own derivative is smooth, and the same at every bandwidth.
-                direct, moved = (
-                    smooth + missed.shares(rung, joined, pushed),
-                    -missed.calibration.basis.weighted_differences(d_weights),
-                )
+                direct = smooth + missed.shares(rung, joined, pushed)
+                moved = -missed.calibration.basis.weighted_differences(d_weights)
                 total = direct + of_weights + missed.rebalanced(moved)
                 gaps["ridge"] = missed.calibration.ridge_gap(pushed[rung] + moved)
             found.append(_Shares(total, direct, rows, gaps))

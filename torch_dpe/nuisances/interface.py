@@ -92,4 +92,4 @@ class Nuisances:
     w: list[Any]  # Ratio or Basis, or None if the estimator has no marginal weights
     behavior: Behavior
     kernels: Sequence[Kernel]
-    foresight: Foresight | None = None  # only for a value
+    foresight: Foresight | None = None  # where the model's roll-outs take part

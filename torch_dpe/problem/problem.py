@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, units_of
 from ..data.transitions import Estimand, Transitions
 from ..devices import working_device
 from ..errors import InputError
@@ -179,10 +179,6 @@ def check_data(data: Dataset, folds: int) -> None:
             "or lower folds (2 at least). If episodes run together, mark their ends in terminals or timeouts. "
             "Load one unbroken log with continuing=True."
         )
-
-
-def units_of(data: Dataset) -> Tensor:
-    return torch.arange(data.num_episodes) if data.groups is None else data.groups
 
 
 def _deal(data: Dataset, options: Options, scored: Tensor | None) -> tuple[Tensor, Tensor]:

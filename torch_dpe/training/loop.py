@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import thresholds
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, drawn_units, units_of
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
 from ..estimation.monitoring import refit_and_measure
@@ -25,7 +25,7 @@ from ..keywords import documented
 from ..policies.origin import Origin, set_origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
-from ..problem.problem import Problem, check_data, units_of
+from ..problem.problem import Problem, check_data
 from ..threads import meanwhile, sharing_cores
 from .actor import Actor
 from .ascent import Ascent
@@ -109,7 +109,7 @@ def _held_out(data: Dataset, config: Config) -> Tensor:
     held = round(config.holdout * count)
     if not thresholds.FEWEST_HELD_OUT <= held <= count - max(config.folds, 2):
         held = 0
-    return torch.isin(unit, torch.randperm(count, generator=torch.Generator().manual_seed(config.seed))[:held])
+    return drawn_units(unit, held, config.seed)
 
 
 def _judge(data: Dataset, options: Options, held_out: Tensor) -> Judge | None:
