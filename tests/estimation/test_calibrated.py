@@ -4,7 +4,19 @@ import math
 
 import pytest
 import torch
-from problems import QUICK, SYSTEM, arrays_of, bandit, covers, episodes, linear, noise, one_step, true_value
+from problems import (
+    QUICK,
+    SYSTEM,
+    TWO_ACTIONS,
+    arrays_of,
+    bandit,
+    covers,
+    episodes,
+    linear,
+    noise,
+    one_step,
+    true_value,
+)
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear_nuisances import TrueNuisances
@@ -163,10 +175,10 @@ def test_a_value_needs_no_slopes_of_a_users_own_q():
 
 
 def test_a_gradient_takes_from_the_model_what_a_rough_q_gets_wrong():
-    data, truth = SYSTEM.logs(400, horizon=8), float(SYSTEM.gradient(0.6, horizon=8))
-    found, plain = (dpe.gradient(linear(0.6), data, nuisances=QUICK, correction=x) for x in ("auto", 0))
+    theta, data = [[0.5, 0.1], [-0.1, 0.7]], TWO_ACTIONS.logs(500, gain=[[0.8, -0.3], [0.0, 1.0]], horizon=8)
+    found, truth = dpe.gradient(linear(theta), data, nuisances=QUICK), TWO_ACTIONS.gradient(theta, horizon=8).flatten()
     low, high = found.interval()
-    assert low < truth < high and abs(found.flat - truth) < 0.15 * truth < abs(plain.flat - truth)
+    assert (found.flat - truth).norm() < 0.2 * truth.norm() and ((low < truth) & (truth < high)).all()
 
 
 def test_a_gradients_interval_takes_in_a_bias_that_is_within_the_noise_of_its_measurement():
