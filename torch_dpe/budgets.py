@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
-# Threads
-MOST_THREADS = 8  # each holds one candidate's working memory, and all share Python's lock
-THREADED_ROWS = 20_000  # with fewer, the operations are so brief that threads only wait for that lock
+# Cores
+MOST_CORES = 8  # each holds one candidate's working memory
+FORKED_ROWS = 500  # with fewer, a job is hardly longer than the fork
+THREADED_ROWS = 20_000  # with fewer, the operations are so brief that threads only wait for Python's lock
 WIDE_NETWORK = 64  # units; a wider one is trained fold by fold, and multiplied in bfloat16 where that is quick
 
 # Supervised fits
@@ -58,7 +59,7 @@ ROLLED_STEPS = 60_000  # of each fold's roll-outs from the starts
 DIFFERENTIATED_STEPS = 20_000  # likewise, for a gradient
 FEWEST_ROLLOUTS, MOST_ROLLOUTS, LONGEST_ROLLOUT = 128, 4096, 2000
 ROLLED_TAIL = 0.03  # the discount at which such a roll-out hands over to q
-ROUGH_TAIL = 0.1  # likewise, in training's reports
+ROUGH_TAIL = 0.2  # likewise, in training's reports
 
 # π_b
 MIXTURE_COMPONENTS = 4

@@ -23,7 +23,7 @@ class Task:
     rollouts: int  # episodes behind a trained policy's return
     fqe_updates: int  # for each candidate
     actor_updates: int = 8_000
-    weight_updates: int = 5_000  # for each candidate
+    weight_updates: int = 10_000  # for each candidate; SCOPE-RL's default
 
     @property
     def candidates(self) -> list[Policy]:
@@ -61,7 +61,8 @@ TASKS = {
         family=lambda gain: controllers.Controller(controller_weights.PENDULUM, gain, quadratic=True),
         gains=(0.2, 0.8, 2.0),
         rollouts=100,
-        fqe_updates=10_000,
+        fqe_updates=36_000,
+        actor_updates=50_000,
     ),
     "hopper": Task(
         env="Hopper-v5",
@@ -73,7 +74,8 @@ TASKS = {
         family=lambda gain: controllers.Controller(controller_weights.HOPPER, gain),
         gains=(0.4, 0.8, 1.0),
         rollouts=20,
-        fqe_updates=12_000,
+        fqe_updates=55_000,
+        actor_updates=90_000,
     ),
     "halfcheetah": Task(
         env="HalfCheetah-v5",
@@ -85,6 +87,7 @@ TASKS = {
         family=lambda gain: controllers.Controller(controller_weights.HALFCHEETAH, gain),
         gains=(0.4, 0.6, 0.85),
         rollouts=10,
-        fqe_updates=12_000,
+        fqe_updates=55_000,
+        actor_updates=90_000,
     ),
 }

@@ -15,6 +15,7 @@ from .tasks import Policy, Task
 
 CHECKPOINTS = 10
 REWARD_SCALE = 0.1  # values in the hundreds take a network many updates to grow into
+SPANS = 10  # each new target carries rewards back one step, and FQE gets this many horizons' worth of them
 
 
 class Problem:
@@ -71,20 +72,35 @@ class Candidate:
         return self.problem.action_scaler.transform(self.policy(observations[:, : self.size]))
 
 
+def _steady_fqe(task: Task, logs: Logs, problem: Problem, policy: Policy) -> Any:
+    """FQE with the usual cures for divergence: layer norm, targets held to what is attainable, and a falling rate."""
+    span = task.steps if task.finite else 1 / (1 - task.gamma)
+    schedule = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=task.fqe_updates)
+    config = d3rlpy.ope.FQEConfig(
+        learning_rate=3e-4,
+        optim_factory=d3rlpy.optimizers.AdamFactory(lr_scheduler_factory=schedule),
+        encoder_factory=d3rlpy.models.VectorEncoderFactory(use_layer_norm=True),
+        target_update_interval=max(1, round(task.fqe_updates / span / SPANS)),
+        reward_scaler=preprocessing.MultiplyRewardScaler(REWARD_SCALE),
+        **problem.settings,
+    )
+    model = d3rlpy.ope.FQE(Candidate(policy, problem, logs["observations"].shape[1]), config)
+    model.build_with_dataset(problem.dataset)
+    low, high = (
+        REWARD_SCALE * span * float(x) for x in (logs["rewards"].min(initial=0), logs["rewards"].max(initial=0))
+    )
+    unbounded = model.impl.compute_target
+    model.impl.compute_target = lambda *arguments: unbounded(*arguments).clamp(low, high)
+    return model
+
+
 def fqe(job: Job) -> Iterator[Record]:
     """Also keeps each candidate's last q, at the logged and at its own actions, for SCOPE-RL."""
     task, logs, watch = task_of(job), logs_of(job), Stopwatch()
     d3rlpy.seed(job.seed)
     with watch.running():
         problem = Problem(task, logs)
-    config = d3rlpy.ope.FQEConfig(
-        learning_rate=3e-4,
-        target_update_interval=20,  # each refresh carries rewards back one step, so the default of 100 is too slow
-        reward_scaler=preprocessing.MultiplyRewardScaler(REWARD_SCALE),
-        **problem.settings,
-    )
-    size = logs["observations"].shape[1]
-    models = [d3rlpy.ope.FQE(Candidate(policy, problem, size), config) for policy in task.candidates]
+    models = [_steady_fqe(task, logs, problem, policy) for policy in task.candidates]
 
     def values(observations: np.ndarray, actions: np.ndarray | None = None) -> np.ndarray:
         chosen = [model.predict(observations) if actions is None else actions for model in models]

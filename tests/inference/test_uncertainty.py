@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from problems import QUICK, SYSTEM, TINY, bandit, covers, episodes, linear, noise, one_step
@@ -10,6 +11,7 @@ from scipy import stats
 
 import torch_dpe as dpe
 from torch_dpe import budgets
+from torch_dpe.inference.differences import with_control
 from torch_dpe.inference.evidence import noise_share
 from torch_dpe.inference.results import critical
 from torch_dpe.inference.uncertainty import Uncertainty
@@ -105,3 +107,16 @@ def test_a_correction_is_shrunk_by_at_most_half_of_its_standard_error(size):
     scores = noise(400, 1).double()
     scores = (scores - scores.mean()) / scores.std() * 20 + size
     assert size * noise_share(scores) == pytest.approx(size / (1 + size**2)) and size * noise_share(scores) < 0.5001
+
+
+def test_a_control_gives_the_regression_estimator_and_its_textbook_error():
+    rng = np.random.default_rng(0)
+    control = rng.normal(size=12)
+    scores, mean, error = 2 * control + rng.normal(size=12), 0.3, 0.05
+    design = np.column_stack([np.ones(12), control - mean])
+    (level, slope), (squares,) = np.linalg.lstsq(design, scores, rcond=None)[:2]
+    variance = squares / 10 * np.linalg.inv(design.T @ design)[0, 0] + (slope * error) ** 2
+
+    found = with_control(*(torch.tensor(x, dtype=torch.float64).view(-1, 1) for x in (scores, control, mean, error)))
+    assert float(found.mean()) == pytest.approx(level) and float(found.var()) / 12 == pytest.approx(variance)
+    assert torch.equal(with_control(found, torch.ones_like(found), found[0], found[1]), found)

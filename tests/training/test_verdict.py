@@ -100,3 +100,15 @@ def test_the_verdict_keeps_the_horizon_and_names_its_units():
     run = dpe.train(data, policy=linear(1.0), horizon=8, rounds=0, **BRIEF)
     assert run.verdict == "unreliable" and "of the horizon" in str(run)
     assert "Each value is the expected sum of rewards over 8 steps." in str(run)
+
+
+def test_the_logging_value_comes_from_all_the_episodes():
+    data = bandit(S, Z, Z + 3 * S + 0.1 * LUCK)
+    found = dpe.train(data, policy=linear(0.0, 0.5), rounds=0, **BRIEF).comparison
+    rewards = data.rewards.double()
+    assert found.logging.value == pytest.approx(float(rewards.mean()))
+    assert found.logging.stderr == pytest.approx(float(rewards.std()) / 2000**0.5)
+    # Held-out episodes alone would leave 3 / √400 of the value, and 1 / √400 of the gain.
+    assert found["trained"].stderr < 0.1 and found["trained"].value == pytest.approx(0.5, abs=0.2)
+    gain = found.difference("trained")
+    assert gain.value == pytest.approx(found["trained"].value - found.logging.value)

@@ -14,7 +14,6 @@ from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from .cross_fitting import CrossFit, Fold, Part
-from .missed_slope import MissedSlope
 
 # d^v(s₁); the K′ term; the −d^q + d^v term; the d^w term; the slope of q's error, as the calibration fits it
 TERMS = ("direct", "kernel", "q", "w", "calibration")
@@ -51,8 +50,9 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
         """Returns the part's shares of the objective and of the signal."""
         missed: Sequence[Tensor] = [torch.zeros_like(view.value.slope) for view in part.views]
         value, signal, trust = sum(x.shares.detach().sum() for x in part.scored[0]), 0.0, 0.0
-        if (calibration := part.calibration) is not None:
-            fitted, share = MissedSlope(calibration), float(calibration.episodes) / episodes
+        if (fitted := part.missed) is not None:
+            calibration = fitted.calibration
+            share = float(calibration.episodes) / episodes
             missed = calibration.split(fitted.visits(0)[:, None] * fitted.slope / episodes)
             value, signal = calibration.shares().sum(), share * float(fitted.signal_share())
             if foresight is not None:

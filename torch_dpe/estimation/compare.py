@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import torch
 
+from ..cores import meanwhile, sharing_cores
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.differences import paired
@@ -16,7 +17,6 @@ from ..inference.results import LOGGING, Comparison
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..threads import meanwhile, sharing_cores
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued
@@ -39,6 +39,6 @@ def compare(
     problem = Problem.of(data, Options.of(options), next(iter(policies.values())))
     wrapped = [checked(problem, policy) for policy in policies.values()]
     learners = learners_for(problem)
-    with meanwhile(partial(logging_value, problem, learners[0].settings), problem.pool.threaded) as logging:
+    with meanwhile(partial(logging_value, problem, learners[0].settings), problem.pool.parallel) as logging:
         results = valued(learners, wrapped, Logs.of(problem, data), "comparing", progress)
         return paired(dict(zip(policies, results, strict=True)), logging())

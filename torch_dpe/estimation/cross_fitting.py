@@ -20,6 +20,7 @@ from ..nuisances.interface import Basis, Nuisances
 from ..nuisances.time_blocks import TimeBlocks, count_blocks
 from ..problem.problem import Problem
 from .calibrated import Calibration, Forecast
+from .missed_slope import MissedSlope
 from .row_scores import Adjustment, Local, RowScorer, Scored
 
 
@@ -128,6 +129,10 @@ class Part:
     log_ratios: list[list[Local]]  # [H][K]
     scored: list[list[Scored]]  # [H][K]
     calibration: Calibration | None
+
+    @cached_property
+    def missed(self) -> MissedSlope | None:
+        return None if self.calibration is None else MissedSlope(self.calibration)
 
 
 class CrossFit:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import budgets
+from ..cores import meanwhile, sharing_cores
 from ..data.codebook import names_of
 from ..data.dataset import Dataset
 from ..data.decoding import as_written
@@ -26,7 +28,6 @@ from ..policies.origin import origin_of, set_origin
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..threads import sharing_cores
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued
@@ -70,10 +71,11 @@ def curve(
     follows = torch.tensor([shifted or name not in grid for name in names])
     policies = [problem.policy(_Moved(base, follows, point)) for point in points.T]
     learners = learners_for(problem)
-    results, errors = zip(*valued(learners, policies, None, "curve", progress), strict=True)
+    with meanwhile(partial(logging_value, problem, learners[0].settings), problem.pool.parallel) as logged:
+        results, errors = zip(*valued(learners, policies, None, "curve", progress), strict=True)
+        logging = infer_estimate(logged())
     if not shifted:
         results = tuple(_within_bounds(data, x, point, ~follows) for x, point in zip(results, points.T, strict=True))
-    logging = infer_estimate(logging_value(problem, learners[0].settings))
     return Curve(grid, shifted, list(results), logging, correlation(errors, results).tolist(), About.of(problem, data))
 
 

@@ -17,7 +17,6 @@ from ..policies import derivatives
 from ..problem.problem import Problem
 from .calibrated import Calibration
 from .cross_fitting import CrossFit, Fold, Part
-from .missed_slope import MissedSlope
 from .row_scores import RowScorer
 
 
@@ -112,7 +111,7 @@ class _Derivatives:
         ]
         of_q = [self._of_q(k, view, tangents[k]) for k, view in enumerate(part.views)]
         found, joined = [], torch.cat(tangents)
-        missed = None if part.calibration is None else MissedSlope(part.calibration)
+        missed = part.missed
         pushed = joined if missed is None else missed.pushed(joined)
         for rung in range(len(part.scored)):
             rows = _joined([self._terms(part, rung, k, tangents[k], *of_q[k]) for k in range(len(of_q))])

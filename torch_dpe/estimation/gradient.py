@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import budgets
+from ..cores import sharing_cores
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.infer import infer_gradient
@@ -20,7 +21,6 @@ from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..threads import sharing_cores
 from . import bandwidth
 from .coefficients import linearise, measured_shares, term_gradients, term_shares
 from .episode_scores import episode_scores

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..cores import meanwhile
 from ..data.transitions import following
 from ..inference import diagnostics
 from ..inference.evidence import Evidence, effective_size
@@ -18,7 +19,6 @@ from ..nuisances.interface import Nuisances
 from ..nuisances.w import flow_loss
 from ..problem.problem import Problem
 from ..scores import ratio
-from ..threads import meanwhile
 from .coefficients import TERMS, term_gradients
 from .episode_scores import episode_scores
 from .gradient import directions_for
@@ -31,7 +31,7 @@ def refit_and_measure(objective: MPGK, policy: Any) -> tuple[dict[str, float], T
     with ExitStack() as stack:
         with objective._refitting(policy):
             job = partial(_value, objective.part, objective.fit)
-            value = stack.enter_context(meanwhile(job, objective.learner.threaded))
+            value = stack.enter_context(meanwhile(job, objective.learner.parallel))
         scalars, estimate = _scalars(objective), value()
     return _of_the_value(estimate) | scalars, estimate.weights
 

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..cores import sharing_cores
 from ..data.dataset import Dataset
 from ..devices import has_float64
 from ..errors import DivergenceError, InputError
@@ -30,7 +31,6 @@ from ..policies import derivatives
 from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..threads import sharing_cores
 from ..workers import all_reduced
 from . import bandwidth
 from .coefficients import Linearisation, linearise, measured_shares, term_shares

@@ -9,14 +9,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
 
 from .. import budgets
+from ..cores import side_by_side
 from ..inference.evidence import Evidence, Scores
 from ..inference.infer import infer_value
+from ..inference.records import Logs, Record
 from ..inference.results import Evaluation
 from ..inference.uncertainty import Uncertainty
 from ..kernels import Kernel
@@ -25,7 +27,6 @@ from ..nuisances.learner import Learner
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from ..scores import Estimator
-from ..threads import side_by_side
 from . import bandwidth
 from .episode_scores import episode_scores
 
@@ -36,34 +37,39 @@ def learners_for(problem: Problem) -> list[Learner]:
     return [first, *(Learner(problem.dealt_again(repeat)) for repeat in range(1, first.repeats))]
 
 
-@dataclass(frozen=True)
-class Valued:
-    """An evaluation, the errors by which it can be paired with another, and each repeat's scores."""
-
-    result: Evaluation
-    errors: Uncertainty
-    scores: list[Scores]
-
-
-def estimate_values(learners: Sequence[Learner], policies: Sequence[Policy]) -> Iterator[Valued]:
-    """Each policy's value, in order. What no policy changes is fitted once, and the rest side by side."""
-    for learner in learners:
-        learner.prepare()
+def prepare(learners: Sequence[Learner]) -> Iterator[None]:
+    """Fit what no policy changes, with a pause after each repeat."""
+    states = side_by_side([learner.prepared for learner in learners], learners[0].problem.pool.parallel)
+    for learner, state in zip(learners, states, strict=True):
+        learner.networks.load_state_dict(state)
         learner.behavior(learner.problem)
-
-    def estimate(policy: Policy) -> Valued:
-        return estimate_value([learner.twin() for learner in learners], policy)
-
-    return side_by_side([partial(estimate, policy) for policy in policies], learners[0].threaded)
+        yield
 
 
-def estimate_value(learners: Sequence[Learner], policy: Policy) -> Valued:
-    problem = learners[0].problem
-    learners[0].prepare()
+def estimate_values(
+    learners: Sequence[Learner], policies: Sequence[Policy], logs: Logs | None
+) -> Iterator[tuple[Evaluation, Uncertainty]]:
+    """From prepared learners, each policy's value and the errors by which it can be paired with another, in order.
+
+    With `logs`, a result has the record from which it can be split into subgroups.
+    """
+    jobs = [partial(_estimate_value, learners, policy.at_home(), logs) for policy in policies]
+    for result, errors in side_by_side(jobs, learners[0].parallel):
+        if result._record is not None and logs is not None:  # another process sends back a copy of them
+            result = replace(result, _record=replace(result._record, logs=logs))
+        yield result, errors
+
+
+def _estimate_value(shared: Sequence[Learner], policy: Policy, logs: Logs | None) -> tuple[Evaluation, Uncertainty]:
+    learners, problem = [learner.twin() for learner in shared], shared[0].problem
     kernels = bandwidth.candidates(problem, learners[0].behavior(problem), policy)
     ladders = [score_ladder(learner.problem, learner, policy, kernels) for learner in learners]
     repeats = bandwidth.choose(problem, ladders)
-    return Valued(infer_value(problem, repeats), Uncertainty.of(repeats), [x.scores for x in repeats])
+    result, errors = infer_value(problem, repeats), Uncertainty.of(repeats)
+    if logs is not None:
+        problems, scores = [learner.problem for learner in learners], [x.scores for x in repeats]
+        result = replace(result, _record=Record.of(logs, problems, scores, errors.gaps, result.reliable))
+    return result, errors
 
 
 def gradient_evidence(problem: Problem, learner: Learner, policy: Policy, directions: Tensor | None) -> Evidence:

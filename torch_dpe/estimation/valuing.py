@@ -8,7 +8,7 @@ from typing import Any
 
 from ..data.codebook import names_of
 from ..errors import InputError
-from ..inference.records import Logs, Record
+from ..inference.records import Logs
 from ..inference.results import Evaluation
 from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
@@ -17,7 +17,7 @@ from ..policies.origin import origin_of, row_hashes
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from .progress import progress_bar
-from .steps import Valued, estimate_values
+from .steps import estimate_values, prepare
 
 
 def checked(problem: Problem, source: Any) -> Policy:
@@ -39,19 +39,11 @@ def valued(
     problem = learners[0].problem
     shown = progress if problem.workers.rank == 0 else False
     with progress_bar(verb, len(learners) + len(policies), shown) as advance:
-        for learner in learners:
-            learner.prepare()
+        for _ in prepare(learners):
             advance()
-        for policy, found in zip(policies, estimate_values(learners, policies), strict=True):
-            result = found.result if logs is None else recorded(found, learners, logs)
+        for policy, (result, errors) in zip(policies, estimate_values(learners, policies, logs), strict=True):
             advance()
-            yield replace(result, warnings=result.warnings + _seen(problem, policy)), found.errors
-
-
-def recorded(found: Valued, learners: Sequence[Learner], logs: Logs) -> Evaluation:
-    problems = [learner.problem for learner in learners]
-    record = Record.of(logs, problems, found.scores, found.errors.gaps, found.result.reliable)
-    return replace(found.result, _record=record)
+            yield replace(result, warnings=result.warnings + _seen(problem, policy)), errors
 
 
 def _seen(problem: Problem, policy: Policy) -> list[str]:

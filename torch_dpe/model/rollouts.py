@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..cores import heed
 from ..networks.ensemble import EnsembleMLP
 from ..problem.pool import Pool
 from ..problem.target import Target
-from ..threads import heed
 
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.step`
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..cores import heed
 from ..errors import DivergenceError
-from ..threads import heed
 from ..workers import Workers
 from .eigenbasis import Eigenbasis
 from .tensors import fast_dtype, spread

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import budgets, thresholds
-from ..threads import side_by_side
+from ..cores import side_by_side
 from ..workers import Workers
 from .ensemble import ALL, EnsembleMLP
 from .sampling import Split, seeded, take

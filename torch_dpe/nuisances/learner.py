@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..cores import meanwhile
 from ..errors import InputError
 from ..kernels import Kernel
 from ..policies.wrapping import Policy
 from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
-from ..threads import meanwhile
 from .by_fold import QByFold, RatioByFold
 from .density import Behavior, Density, known_density, log_density, noise_scale
 from .interface import FittedQ, Nuisances, QLearner, RatioLearner
@@ -50,18 +50,24 @@ class Learner:
         return self.networks.budget.repeats if isinstance(self.q, NeuralQ) and self.problem.pool.folds > 1 else 1
 
     @property
-    def threaded(self) -> bool:
+    def parallel(self) -> bool:
         """Whether policies can be fitted side by side. A user's own nuisances may not be safe for that."""
         own = isinstance(self.q, NeuralQ) and isinstance(self.w, NeuralRatio)
-        return own and self.problem.pool.threaded and not callable(self.problem.options.behavior)
+        return own and self.problem.pool.parallel and not callable(self.problem.options.behavior)
 
     def prepare(self) -> None:
         """Fit all that no policy changes."""
         networks = self.networks
-        with meanwhile(networks.fitted_behavior, self.problem.pool.threaded) as density:
+        beside = self.problem.pool.parallel and not networks.behavior.regression.trained
+        with meanwhile(lambda: networks.fitted_behavior().state_dict(), beside) as density:
             if isinstance(self.q, NeuralQ) and self.problem.estimator.q_at != "none":
                 networks.fit_outcomes()
-            density()
+            networks.behavior.load_state_dict(density())
+
+    def prepared(self) -> dict[str, Any]:
+        """The same, as a job: its result is for `networks.load_state_dict`."""
+        self.prepare()
+        return self.networks.state_dict()
 
     def twin(self) -> Learner:
         """A learner for another policy, which shares what this one has prepared."""

@@ -1,5 +1,6 @@
 """One way to call any policy."""
 
+import copy
 import inspect
 import itertools
 import random
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..forks import AtHome
 from .adapter import check_width
 from .adapting import as_policy
 from .functions import Function
@@ -110,6 +112,12 @@ class Policy:
                 "Make it return finite actions."
             )
         return actions
+
+    def at_home(self) -> "Policy":
+        """The same policy, for a job in another process: it still acts in this one."""
+        twin = copy.copy(self)
+        twin.act = AtHome(self.act)  # type: ignore[method-assign, assignment]
+        return twin
 
     def check(self, observations: Tensor, steps: Tensor) -> None:
         """Refuse a policy whose action does not follow from its own row alone. A spread of the rows is tried."""

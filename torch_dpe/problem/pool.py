@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import budgets
+from ..cores import repays
 from ..data.transitions import Estimand, Transitions
 from ..kernels import Support
 from ..networks.sampling import Split, seeded
@@ -38,9 +38,9 @@ class Pool:
         return self.rows.usable & (self.fold >= 0)
 
     @property
-    def threaded(self) -> bool:
-        """Whether jobs on these rows gain from threads. Workers must keep their all-reduces in one order."""
-        return self.fold.is_cpu and self.workers.size == 1 and len(self.rows) >= budgets.THREADED_ROWS
+    def parallel(self) -> bool:
+        """Whether jobs on these rows gain from more cores. Workers must keep their all-reduces in one order."""
+        return self.fold.is_cpu and self.workers.size == 1 and repays(len(self.rows))
 
     def trains(self, k: int) -> Tensor:
         """Which rows fold k's nuisances may see. With one fold nothing is held out."""

@@ -8,7 +8,6 @@ import json
 import sys
 import time
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import thresholds
+from ..cores import sharing_cores
 from ..data.dataset import Dataset, drawn_units, units_of
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
@@ -25,8 +25,7 @@ from ..keywords import documented
 from ..policies.origin import Origin, set_origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
-from ..problem.problem import Problem, check_data
-from ..threads import meanwhile, sharing_cores
+from ..problem.problem import check_data
 from .actor import Actor
 from .ascent import Ascent
 from .board import Board
@@ -84,8 +83,8 @@ def train(
             if leader:
                 stack.enter_context(folder.locked())
         origin = Origin.of(logs, training)
-        judging = partial(_judge, data, Options.of(shared | {"folds": 2}), held_out)
-        judge = stack.enter_context(meanwhile(judging, ascent.objective.learner.threaded))
+        judging = Judge.in_the_making(data, Options.of(shared | {"folds": 2}), held_out)
+        judge = stack.enter_context(judging) if held_out.any() else lambda: None
         history = _ascend(ascent, origin, folder, resume, env if leader else None)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
         run = _conclude(ascent, judge(), scalars)
@@ -110,10 +109,6 @@ def _held_out(data: Dataset, config: Config) -> Tensor:
     if not thresholds.FEWEST_HELD_OUT <= held <= count - max(config.folds, 2):
         held = 0
     return drawn_units(unit, held, config.seed)
-
-
-def _judge(data: Dataset, options: Options, held_out: Tensor) -> Judge | None:
-    return Judge.of(Problem.of(data, options, scored=held_out)) if held_out.any() else None
 
 
 def _conclude(ascent: Ascent, judge: Judge | None, history: list[dict[str, float]]) -> Run:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .. import thresholds
+from ..cores import meanwhile
+from ..data.dataset import Dataset
 from ..estimation.logging_value import logging_value
 from ..estimation.steps import estimate_values
-from ..estimation.valuing import recorded
-from ..inference.differences import paired
+from ..inference.differences import paired, with_control
 from ..inference.records import Logs
 from ..inference.results import Comparison, Evaluation
 from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
+from ..problem.options import Options
 from ..problem.problem import Problem
 from .path import Path
 
@@ -33,17 +37,29 @@ class Judgement:
 
 @dataclass(frozen=True)
 class Judge:
-    """What a verdict needs that no policy changes, so that it can be fitted while the actor trains."""
+    """It scores only the held-out episodes. Its nuisances, and the logging policy's value, come from all of them."""
 
     learner: Learner
-    logging: Uncertainty
+    logs: Logs
+    logging: Uncertainty  # on every unit
 
     @staticmethod
-    def of(problem: Problem) -> Judge:
-        """The `problem` scores only the held-out episodes, but fits its nuisances on all of them."""
-        learner = Learner(problem)
-        learner.prepare()
-        return Judge(learner, logging_value(problem, learner.settings))
+    @contextmanager
+    def in_the_making(data: Dataset, options: Options, held_out: Tensor) -> Iterator[Callable[[], Judge]]:
+        """No policy changes a judge, so it is fitted while the actor trains. Gives a function that waits for it."""
+        learner = Learner(Problem.of(data, options, scored=held_out))
+
+        def fit() -> tuple[dict[str, Any], Uncertainty]:
+            return learner.prepared(), logging_value(Problem.of(data, options), learner.settings)
+
+        def judge() -> Judge:
+            state, logging = fitted()
+            learner.networks.load_state_dict(state)
+            learner.behavior(learner.problem)
+            return Judge(learner, Logs.of(learner.problem, data), logging)
+
+        with meanwhile(fit, learner.parallel) as fitted:
+            yield judge
 
     def __call__(self, policy: nn.Module, path: Path, rounds: int) -> Judgement:
         """The chance of a false claim is shared out: half to the last round, and half among the earlier points.
@@ -60,10 +76,16 @@ class Judge:
         return Judgement(last, 0, None)
 
     def _compared(self, policies: list[nn.Module]) -> Generator[Comparison, None, None]:
-        learners, problem = [self.learner], self.learner.problem
-        logs = Logs.of(problem, problem.data)
-        for found in estimate_values(learners, [problem.policy(policy) for policy in policies]):
-            yield _against(problem, recorded(found, learners, logs), found.errors, self.logging)
+        problem = self.learner.problem
+        held = problem.unit[problem.episodes].unique().to(problem.device)
+        returns = self.logging.scores[0, held]
+        sharpened = partial(with_control, control=returns, mean=self.logging.mean, error=self.logging.stderr)
+        logging = Uncertainty(sharpened(returns)[None], problem.unit_folds[None], self.logging.gaps)
+        for result, own in estimate_values([self.learner], [problem.policy(x) for x in policies], self.logs):
+            errors = replace(own, scores=sharpened(own.scores[0])[None])
+            value = result.value + float(errors.mean - own.mean)
+            result = replace(result, value=value, stderr=float(errors.stderr))
+            yield _against(problem, result, errors, logging)
 
 
 def passes(comparison: Comparison, chance: float) -> bool:
