@@ -42,6 +42,7 @@ SOLVE_ROWS = 20_000  # the heads that guide the trunk's training need no more
 # The linear heads
 BLOCK_ROWS_PER_FEATURE = 3  # the least that a block of time steps should have, on average
 MOST_BLOCKS = 256
+KEPT_FEATURE_ROWS = 30_000  # with more, features are computed again when they are needed
 
 # The calibration of the weights
 SLOPE_ROWS = 2048  # on which q's slopes show which inputs matter

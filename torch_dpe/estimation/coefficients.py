@@ -49,7 +49,7 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
     def take_in(part: Part) -> tuple[Tensor, float]:
         """Returns the part's shares of the objective and of the signal."""
         missed: Sequence[Tensor] = [torch.zeros_like(view.value.slope) for view in part.views]
-        value, signal, trust = sum(x.shares.detach().sum() for x in part.scored[0]), 0.0, 0.0
+        value, signal, trust = sum(x.shares.detach().sum() for x in part.scored(0)), 0.0, 0.0
         if (fitted := part.missed) is not None:
             calibration = fitted.calibration
             share = float(calibration.episodes) / episodes
@@ -60,6 +60,7 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
                 rest.append(_terms(q=trust * share / problem.workers.size * foresight.gradients.mean(0)).T)
         for fold, view in zip(crossed.folds, part.views, strict=True):
             pull = _pull(fold, part, missed[fold.k], trust)
+            view.forget_features()
             heads[fold.k].append((pull.q_head, pull.w_head))
             if part.in_pool:
                 coefficients[fold.held_rows] += pull.actions
@@ -74,14 +75,17 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
         q_sum, w_sum = (torch.stack(x).sum(0) for x in zip(*sums, strict=True))
         if bellman is not None:
             train = fold.train
-            on_next_value = (problem.reach * train.rows.discounts[:, None] * bellman.vjp(q_sum)).roll(1, 0)
+            on_next_value = (
+                problem.reach * train.rows.discounts[:, None] * bellman.vjp(train.logged_features, q_sum)
+            ).roll(1, 0)
             coefficients[fold.train_rows] += train.value.slope[..., None] * on_next_value[:, None]
         elif q_sum.numel():
             rest.append(q_sum[0].T)
         if flow is not None:
-            coefficients[fold.train_rows] += flow[1][..., None] * flow[0].vjp(w_sum)[:, None]
+            coefficients[fold.train_rows] += flow[1][..., None] * flow[0].vjp(fold.train.state_features, w_sum)[:, None]
         elif w_sum.numel():
             rest.append(w_sum[0].T)
+        fold.settle()
     others = torch.stack(rest).sum(0) if rest else None
     return Linearisation(coefficients, others, torch.stack(values).sum(), sum(signals))
 
@@ -89,7 +93,7 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
 def _pull(fold: Fold, part: Part, missed: Tensor, trust: float) -> _Pull:
     """As far as the model is trusted, q's own gradient is taken out, to make room for that of the roll-outs."""
     view, episodes = part.views[fold.k], len(fold.problem.episodes)
-    slopes = {name: slope / episodes for name, slope in part.scored[0][fold.k].sensitivities().items()}
+    slopes = {name: slope / episodes for name, slope in part.scored(0)[fold.k].sensitivities().items()}
     on_value = _terms(direct=slopes["start"], q=(1 - trust) * slopes["next"] - trust * slopes["start"])
     on_baseline = _terms(q=(1 - trust) * slopes["baseline"])
     own = view.value.slope[..., None] * on_value[:, None] + view.baseline.slope[..., None] * on_baseline[:, None]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from ..nuisances.time_blocks import TimeBlocks, count_blocks
 from ..problem.problem import Problem
 from .calibrated import Calibration, Forecast
 from .missed_slope import MissedSlope
-from .row_scores import Adjustment, Local, RowScorer, Scored
+from .row_scores import Local, RowScorer, Scored
 
 
 class Fold:
@@ -99,7 +99,19 @@ class Fold:
         )
         return head, ratios[:, None] * log_ratio.slope
 
-    def w(self, view: RowScorer, flow: tuple[FlowHead, Tensor] | None) -> Tensor:
+    def settle(self) -> None:
+        """Solve all the heads, and let go of the training rows' features."""
+        _ = self.flows, self.pilot, self.slopes and self.bellman
+        if "train" in vars(self):
+            self.train.forget_features()
+
+    def ratios(self, view: RowScorer) -> list[Tensor]:
+        """w on the view's rows at each bandwidth, and last at the pilot's."""
+        found = [self._w(view, flow) for flow in (*self.flows, self.pilot)]
+        view.forget_features()
+        return found
+
+    def _w(self, view: RowScorer, flow: tuple[FlowHead, Tensor] | None) -> Tensor:
         if flow is not None:
             return self.blocks(view, len(flow[0].head)).expand(view.state_features, flow[0].head)[:, 0]
         if view.w is None:
@@ -111,13 +123,13 @@ class Fold:
         if self.bellman is None:
             return directions[None] if hasattr(self.nuisances.q.folds[self.k], "derivative") else directions[None, :0]
         discounts = self.problem.reach * self.train.rows.discounts[:, None]
-        return self.bellman.jvp(discounts * following(self.train.value.along(tangents)))
+        return self.bellman.jvp(self.train.logged_features, discounts * following(self.train.value.along(tangents)))
 
     def w_head(self, flow: tuple[FlowHead, Tensor] | None, tangents: Tensor, directions: Tensor) -> Tensor:
         """d^w, likewise."""
         if flow is None:
             return directions[None] if hasattr(self.nuisances.w[self.k], "derivative") else directions[None, :0]
-        return flow[0].jvp((flow[1][..., None] * tangents).sum(1))
+        return flow[0].jvp(self.train.state_features, (flow[1][..., None] * tangents).sum(1))
 
 
 @dataclass(frozen=True)
@@ -127,7 +139,7 @@ class Part:
     in_pool: bool
     views: list[RowScorer]  # [K]
     log_ratios: list[list[Local]]  # [H][K]
-    scored: list[list[Scored]]  # [H][K]
+    scored: Callable[[int], list[Scored]]  # [K] at one rung; only the last is kept
     calibration: Calibration | None
 
     @cached_property
@@ -146,6 +158,8 @@ class CrossFit:
 
     def parts(self) -> Iterator[Part]:
         """The pool first, then the rest of the logs. A part is kept for the next pass only if there is no other."""
+        for fold in self.folds:
+            fold.settle()
         if self.problem.beyond:
             yield from map(self._part, (None, *self.problem.beyond))
         else:
@@ -156,28 +170,26 @@ class CrossFit:
         problem, nuisances, folds = self.problem, self.nuisances, self.folds
         views = [fold.held_out(episodes) for fold in folds]
         log_ratios = [[view.log_ratio(x, problem.estimator.density_at) for view in views] for x in nuisances.kernels]
-        w = [
-            [fold.w(view, fold.flows[i]) for fold, view in zip(folds, views, strict=True)]
-            for i in range(len(log_ratios))
-        ]
+        *w, visits = zip(*(fold.ratios(view) for fold, view in zip(folds, views, strict=True)), strict=True)
         score = partial(_score, nuisances, views, log_ratios, w)
-        scored, calibration = [score(i, [None] * len(views)) for i in range(len(w))], None
+        calibration = None
         if self.balance is not None:
-            weights = torch.stack([torch.cat([x.weights.detach() for x in rung]) for rung in scored], 1)
-            visits = torch.cat([fold.w(view, fold.pilot) for fold, view in zip(folds, views, strict=True)])
-            calibration = Calibration(problem, self.balance, views, weights, visits, _forecast(nuisances, views))
-            scored = [score(i, calibration.adjustments(i)) for i in range(len(w))]
-        return Part(episodes is None, views, log_ratios, scored, calibration)
+            weights = torch.stack([torch.cat([x.weights.detach() for x in score(None, i)]) for i in range(len(w))], 1)
+            calibration = Calibration(
+                problem, self.balance, views, weights, torch.cat(visits), _forecast(nuisances, views)
+            )
+        return Part(episodes is None, views, log_ratios, lru_cache(1)(partial(score, calibration)), calibration)
 
 
 def _score(
     nuisances: Nuisances,
     views: list[RowScorer],
     log_ratios: list[list[Local]],
-    w: list[list[Tensor]],
+    w: Sequence[Sequence[Tensor]],
+    calibration: Calibration | None,
     rung: int,
-    adjustments: Sequence[Adjustment | None],
 ) -> list[Scored]:
+    adjustments = [None] * len(views) if calibration is None else calibration.adjustments(rung)
     each = zip(views, log_ratios[rung], w[rung], adjustments, strict=True)
     return [view.score(nuisances.kernels[rung], ratio.value, own, moved) for view, ratio, own, moved in each]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -76,22 +76,18 @@ def _joined(columns: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
     return {name: torch.cat([x[name] for x in columns]) for name in columns[0]}
 
 
-def _values(part: Part) -> list[_Shares]:
-    direct = torch.cat([view.starts * view.value.value for view in part.views])[:, None]
-    if part.calibration is None:
-        totals, gaps = torch.stack([torch.cat([x.shares for x in rung]) for rung in part.scored], 1), {}
-    else:
-        totals, gaps = part.calibration.shares(), part.calibration.gaps()
-    own = totals if part.calibration is None else part.calibration.without_model(totals)  # for subgroups
-    return [
-        _Shares(
-            totals[:, i, None],
-            direct,
-            _joined([x.columns for x in rung]) | {"shares": own[:, i]},
-            {k: x[i] for k, x in gaps.items()},
-        )
-        for i, rung in enumerate(part.scored)
-    ]
+def _values(part: Part) -> Iterator[_Shares]:
+    direct, fit = torch.cat([view.starts * view.value.value for view in part.views])[:, None], part.calibration
+    if fit is not None:
+        totals, gaps = fit.shares(), fit.gaps()
+        for_subgroups = fit.without_model(totals)
+    for i in range(len(part.log_ratios)):
+        shown = _joined([x.columns | {"shares": x.shares} for x in part.scored(i)])
+        if fit is None:
+            yield _Shares(shown["shares"][:, None], direct, shown, {})
+        else:
+            shown["shares"] = for_subgroups[:, i]
+            yield _Shares(totals[:, i, None], direct, shown, {name: gap[i] for name, gap in gaps.items()})
 
 
 class _Derivatives:
@@ -101,20 +97,27 @@ class _Derivatives:
         self.folds, self.foresight, self.directions = folds, nuisances.foresight, directions
         self.jvp = partial(derivatives.jvp, nuisances.target.policy, problem.support.clip, directions=directions)
         self.on_pool = self.jvp(problem.rows.observations, problem.rows.steps)
-        self.q_heads = [fold.q_head(self.on_pool[fold.train_rows], directions) for fold in folds]
-        self.w_heads = [[x.w_head(flow, self.on_pool[x.train_rows], directions) for flow in x.flows] for x in folds]
+        self.q_heads, self.w_heads = [], []
+        for fold in folds:
+            tangents = self.on_pool[fold.train_rows]
+            self.q_heads.append(fold.q_head(tangents, directions))
+            self.w_heads.append([fold.w_head(flow, tangents, directions) for flow in fold.flows])
+            fold.settle()
 
-    def __call__(self, part: Part) -> list[_Shares]:
+    def __call__(self, part: Part) -> Iterator[_Shares]:
         tangents = [
             self.on_pool[fold.held_rows] if part.in_pool else self.jvp(view.rows.observations, view.rows.steps)
             for fold, view in zip(self.folds, part.views, strict=True)
         ]
-        of_q = [self._of_q(k, view, tangents[k]) for k, view in enumerate(part.views)]
-        found, joined = [], torch.cat(tangents)
+        heads = [self._of_heads(k, view, tangents[k]) for k, view in enumerate(part.views)]
+        joined = torch.cat(tangents)
         missed = part.missed
         pushed = joined if missed is None else missed.pushed(joined)
-        for rung in range(len(part.scored)):
-            rows = _joined([self._terms(part, rung, k, tangents[k], *of_q[k]) for k in range(len(of_q))])
+        for rung in range(len(part.log_ratios)):
+            each = enumerate(zip(tangents, heads, strict=True))
+            rows = _joined(
+                [self._terms(part, rung, k, own, d_v, d_q, d_w[rung]) for k, (own, (d_v, d_q, *d_w)) in each]
+            )
             total, direct, of_weights, d_weights = map(rows.pop, ("total", "direct", "of_weights", "d_weights"))
             gaps = {}
             if missed is not None:
@@ -126,8 +129,7 @@ class _Derivatives:
                 moved = -missed.calibration.basis.weighted_differences(d_weights)
                 total = direct + of_weights + missed.rebalanced(moved)
                 gaps["ridge"] = missed.calibration.ridge_gap(pushed[rung] + moved)
-            found.append(_Shares(total, direct, rows, gaps))
-        return found
+            yield _Shares(total, direct, rows, gaps)
 
     def _with_model(self, fit: Calibration, of_q: Tensor, at_starts: Tensor) -> tuple[Tensor, Tensor]:
         """Shares [N, D] of q's own gradient, moved toward the roll-outs' as far as the model is trusted; and a gap.
@@ -142,16 +144,22 @@ class _Derivatives:
         in_model, own = at_starts + torch.cat([starts * move for starts, move in moves]), own.sum(0) / fit.episodes
         return of_q.lerp(in_model, fit.trust), fit.trust * (rolled - own) / 2
 
-    def _of_q(self, k: int, view: RowScorer, tangents: Tensor) -> tuple[Tensor, Tensor]:
-        """d^v and d^q, each [N, D]."""
-        head = self.q_heads[k]
-        blocks = self.folds[k].blocks(view, len(head))
-        d_v = view.value.along(tangents) + blocks.expand(view.value_features, head)
-        return d_v, view.baseline.along(tangents) + blocks.expand(view.baseline_features, head)
+    def _of_heads(self, k: int, view: RowScorer, tangents: Tensor) -> list[Tensor]:
+        """d^v, d^q, and d^w at each bandwidth. Each is [N, D]."""
 
-    def _terms(self, part: Part, rung: int, k: int, tangents: Tensor, d_v: Tensor, d_q: Tensor) -> dict[str, Tensor]:
-        view, scored, head = part.views[k], part.scored[rung][k], self.w_heads[k][rung]
-        d_w = self.folds[k].blocks(view, len(head)).expand(view.state_features, head)
+        def expand(features: Tensor, head: Tensor) -> Tensor:
+            return self.folds[k].blocks(view, len(head)).expand(features, head)
+
+        d_v = view.value.along(tangents) + expand(view.value_features, self.q_heads[k])
+        d_q = view.baseline.along(tangents) + expand(view.baseline_features, self.q_heads[k])
+        d_w = [expand(view.state_features, head) for head in self.w_heads[k]]
+        view.forget_features()
+        return [d_v, d_q, *d_w]
+
+    def _terms(
+        self, part: Part, rung: int, k: int, tangents: Tensor, d_v: Tensor, d_q: Tensor, d_w: Tensor
+    ) -> dict[str, Tensor]:
+        scored = part.scored(rung)[k]
         d_log_ratio = part.log_ratios[rung][k].along(tangents)
         moved = {"start": d_v, "next": d_v, "baseline": d_q, "log_ratio": d_log_ratio, "w": d_w}
         of_weights = scored.weight_sensitivities()

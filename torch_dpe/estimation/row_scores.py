@@ -148,6 +148,12 @@ class RowScorer:
         dtype = None if getattr(self.w, "partition", False) else torch.float64
         return chunked(w_basis(self.w), self.rows.observations, self.rows.steps, dtype=dtype)
 
+    def forget_features(self) -> None:
+        """If they are large. They are most of the working memory, and quick to compute again."""
+        if len(self.rows) > budgets.KEPT_FEATURE_ROWS:
+            for name in ("logged_features", "value_features", "baseline_features", "state_features"):
+                vars(self).pop(name, None)
+
     @cached_property
     def _density_at_policy(self) -> Local:
         density, support = self.nuisances.behavior.densities[self.k], self.problem.support

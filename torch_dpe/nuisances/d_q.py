@@ -1,7 +1,8 @@
 """d^q, as a linear head on q's features.
 
 The head is a linear map. `jvp` writes it out along chosen directions of θ. `vjp` is its transpose, which carries a
-gradient back to the training rows at a cost that does not depend on the actor's size.
+gradient back to the training rows at a cost that does not depend on the actor's size. Both take the features again,
+which are too large to keep.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ class BellmanHead:
         self, features: Tensor, at_policy: Tensor, discounts: Tensor, blocks: TimeBlocks, ridge: float, workers: Workers
     ) -> None:
         """`features` [N, M] are at the logged actions, zero on unusable rows; `at_policy` are under the policy."""
-        self.features, self.blocks, self.workers = features, blocks, workers
+        self.blocks, self.workers = blocks, workers
         links = blocks.links(features * discounts[:, None].to(features), at_policy)
         gram, within, onward = workers.sum(blocks.project(features, features), *links)
         while within.any() and torch.linalg.eigvals(torch.linalg.solve(ridged(gram, ridge), within)).real.max() >= 1:
@@ -32,9 +33,9 @@ class BellmanHead:
         self.ridge = ridge
         self.chain = Chain(torch.linalg.inv(ridged(gram, ridge) - within), onward)
 
-    def jvp(self, targets: Tensor) -> Tensor:
+    def jvp(self, features: Tensor, targets: Tensor) -> Tensor:
         """Targets y [N, P] to the head [B, M, P]."""
-        return self.chain.backward(*self.workers.sum(self.blocks.project(self.features, targets)))
+        return self.chain.backward(*self.workers.sum(self.blocks.project(features, targets)))
 
-    def vjp(self, head: Tensor) -> Tensor:
-        return self.blocks.expand(self.features, self.chain.forward(*self.workers.sum(head)))
+    def vjp(self, features: Tensor, head: Tensor) -> Tensor:
+        return self.blocks.expand(features, self.chain.forward(*self.workers.sum(head)))

@@ -30,14 +30,14 @@ class FlowHead:
         workers: Workers,
     ) -> None:
         """`features` [N, M] of the states; ρ [N], zero on unusable rows; each row's mass of starts [N]."""
-        self.features, self.partition, self.blocks, self.workers = features, partition, blocks, workers
+        self.partition, self.blocks, self.workers = partition, blocks, workers
         self.discounts = reach * rows.discounts[:, None]
         carried = ratios[:, None] * self.discounts
         # Rows that the ridge would drown are dropped, since their products would be denormal, and slow.
         carried = features * carried.where(carried > 1e-12 * carried.mean(), 0).to(features)
         logged, weighted, within, onward, initial = workers.sum(
-            self._mass(rows.usable.double()),
-            self._mass(ratios),
+            self._mass(features, rows.usable.double()),
+            self._mass(features, ratios),
             *blocks.links(carried, features),
             blocks.project(features, starts[:, None]),
         )
@@ -47,28 +47,31 @@ class FlowHead:
         self.visits = self.weighted @ self.normalised
         self.head = self.per_logged @ self.visits
 
-    def _mass(self, weights: Tensor) -> Tensor:
+    def _mass(self, features: Tensor, weights: Tensor) -> Tensor:
         if self.partition:
-            return self.blocks.project(self.features, weights[:, None])[..., 0].diag_embed()
-        return self.blocks.project(self.features, self.features * weights[:, None])
+            return self.blocks.project(features, weights[:, None])[..., 0].diag_embed()
+        return self.blocks.project(features, features * weights[:, None])
 
-    def flows(self) -> tuple[Tensor, Tensor]:
-        """For a unit of a row's ρ: what leaves each feature [N, M], and what arrives at its successor [N, 1]."""
-        own = self.blocks.expand(self.features, self.normalised)
-        leaving = self.normalised[self.blocks.index, :, 0] if self.partition else own
-        return self.features * leaving, self.discounts * own
+    def arriving(self, features: Tensor) -> Tensor:
+        """What arrives at a row's successor for a unit of its ρ, [N, 1]."""
+        return self.discounts * self.blocks.expand(features, self.normalised)
 
-    def jvp(self, ratios: Tensor) -> Tensor:
+    def _leaving(self, features: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """What leaves each feature for a unit of a row's ρ: the feature, times a factor by row and one by feature."""
+        return (1.0, self.normalised) if self.partition else (self.blocks.expand(features, self.normalised), 1.0)
+
+    def jvp(self, features: Tensor, ratios: Tensor) -> Tensor:
         """The derivative of ρ [N, P] to the d^w head [B, M, P]."""
-        leaving, arriving = self.flows()
+        by_row, by_feature = self._leaving(features)
         left, arrived = self.workers.sum(
-            self.blocks.project(leaving, ratios), self.blocks.project(self.features, (arriving * ratios).roll(1, 0))
+            by_feature * self.blocks.project(features, by_row * ratios),
+            self.blocks.project(features, (self.arriving(features) * ratios).roll(1, 0)),
         )
         return self.per_logged @ (left + self.weighted @ self.chain.forward(arrived - left))
 
-    def vjp(self, head: Tensor) -> Tensor:
-        leaving, arriving = self.flows()
+    def vjp(self, features: Tensor, head: Tensor) -> Tensor:
+        by_row, by_feature = self._leaving(features)
         visits = self.per_logged @ self.workers.sum(head)[0]
         worth = self.chain.backward(self.weighted @ visits)
-        onward = following(self.blocks.expand(self.features, worth))
-        return self.blocks.expand(leaving, visits - worth) + arriving * onward
+        onward = following(self.blocks.expand(features, worth))
+        return by_row * self.blocks.expand(features, by_feature * (visits - worth)) + self.arriving(features) * onward

@@ -79,7 +79,7 @@ class PolynomialQ:
         at_policy = target.average(self.features, rows.observations, actions, rows.steps, degree)
         blocks = TimeBlocks(rows.steps, self.horizon, count_blocks(self.horizon, len(rows), logged.shape[1]))
         head = BellmanHead(logged, at_policy, rows.discounts, blocks, self.ridge, Workers())
-        self.coefficients = head.jvp(rows.rewards[:, None].double())[..., 0]
+        self.coefficients = head.jvp(logged, rows.rewards[:, None].double())[..., 0]
 
     def features(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         return self.monomials(torch.cat([observations, self.support.clip(actions)], -1))

@@ -69,7 +69,7 @@ class RatioNetwork(nn.Module):
             features = chunked(partial(self, members=k), rows.observations, dtype=None)
             blocks = TimeBlocks(rows.steps, pool.estimand.horizon, count)
             flow = FlowHead(features, True, rows, rho, start, reach, blocks, Workers())
-            arrivals = start + (flow.flows()[1][:, 0] * rho).roll(1)
+            arrivals = start + (flow.arriving(features)[:, 0] * rho).roll(1)
             return flow.head[..., 0], torch.zeros_like(starts).index_copy(0, members[k], arrivals)
 
         def loss(batch: Tensor, heads: Tensor, arrivals: Tensor) -> Tensor:
