@@ -3,7 +3,7 @@
 #
 #   scripts/setup.sh core    .venv, with torch_dpe alone
 #   scripts/setup.sh dev     .venv, with every extra, the test tools and the peer libraries that fit beside them
-#   scripts/setup.sh peers   .venv-peers, with d3rlpy and SCOPE-RL, which pin an old gymnasium
+#   scripts/setup.sh peers   .venv-peers, with EconML, and d3rlpy and SCOPE-RL, which pin an old gymnasium
 #
 # PYTHON chooses the interpreter. The body is a subshell, so sourcing this file changes nothing in the caller.
 (
@@ -13,7 +13,7 @@
   case $kind in
     core) venv=.venv packages=(-e .) ;;
     dev) venv=.venv packages=(-e ".[all,dev]" "minari[create]" stable-baselines3 torchrl tensordict polars) ;;
-    peers) venv=.venv-peers packages=(-e ".[hdf5,tables,onnx,report]" pytest hypothesis d3rlpy scope-rl) ;;
+    peers) venv=.venv-peers packages=(-e ".[hdf5,tables,onnx,report]" pytest hypothesis d3rlpy scope-rl econml) ;;
     *) echo "usage: scripts/setup.sh core|dev|peers" >&2; exit 2 ;;
   esac
 

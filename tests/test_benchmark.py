@@ -3,6 +3,7 @@
 import math
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ from torch_dpe.envs import controllers
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))  # the scripts are not installed
 
-from scripts.benchmark import jobs, report  # noqa: E402
+from scripts.benchmark import jobs, report, truth  # noqa: E402
 from scripts.benchmark.tasks import TASKS  # noqa: E402
 
 
@@ -36,14 +37,36 @@ def test_a_stopped_run_resumes_at_the_job_it_was_in(tmp_path):
     assert len(jobs.results(tmp_path)) == 6
 
 
+def test_each_method_is_planned_only_for_the_tasks_that_it_suits(tmp_path):
+    def planned(task):
+        return {job.method for job in jobs.plan(tmp_path, [task], list(jobs.METHODS), [0])}
+
+    assert planned("coupon") - planned("shelf") == {"sparse-dml", "forest-dml"}
+    assert planned("shelf") - planned("coupon") == {"marginal-dr"}
+
+
+def test_publishing_replaces_a_job_and_keeps_the_others(tmp_path):
+    path = tmp_path / "results.jsonl"
+    jobs.publish([result("train", 0, (2, 300)), result("iql", 0, (50, 700))], path)
+    merged = jobs.publish([result("train", 0, (2, 400))], path)
+    assert [(r["method"], r["points"][0]["return"]) for r in merged] == [("iql", 700), ("train", 400)]
+    assert jobs.publish([], path) == merged
+
+
+def test_the_truth_of_a_noisy_task_agrees_with_its_formula():
+    task = replace(TASKS["coupon"], episodes=200, gains=(0, 1.5), family=lambda gain: lambda s: gain + 0 * s[:, :1])
+    lift = 4.5 * (1 - math.exp(-1)) - 0.6 * 1.5  # the other terms have a mean of zero
+    assert truth._values(task, None) == pytest.approx([0, lift], abs=0.12)
+
+
 def result(method, seed, *points):
     """Each point is (seconds, score). The true values span 10, so an offset of 10 · score is that error."""
-    truth, rows = [0.0, 5.0, 10.0], []
+    values, rows = [0.0, 5.0, 10.0], []
     for i, (seconds, score) in enumerate(points):
-        estimates = {"estimates": [value + 10 * score for value in truth]}
+        estimates = {"estimates": [value + 10 * score for value in values]}
         measured = estimates if jobs.METHODS[method].measure == "error" else {"return": score}
         rows.append({"budget": f"b{i}", "seconds": seconds, **measured})
-    facts = {"transitions": 100, "logged_return": 1.0, "truth": truth}
+    facts = {"transitions": 100, "logged_return": 1.0, "truth": values}
     return {"task": "hopper", "method": method, "seed": seed, "points": rows, **facts}
 
 

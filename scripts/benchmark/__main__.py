@@ -12,6 +12,7 @@ from .jobs import METHODS, ROOT, Job, Record
 from .tasks import TASKS
 
 PAGE = ROOT / "docs/benchmark.md"
+PUBLISHED = ROOT / "scripts/benchmark/results.jsonl"
 
 
 def perform(job: Job) -> Record:
@@ -33,9 +34,9 @@ def perform(job: Job) -> Record:
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark.sh", description=__doc__)
     parser.add_argument("step", nargs="?", choices=["run", "report"], default="run")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, help="default: all, or linear and hopper with --quick")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, help="default: all, or three with --quick")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="default: all")
-    parser.add_argument("--seeds", nargs="+", type=int, help="default: 0 1 2, or 0 with --quick")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="default: 0")
     parser.add_argument("--quick", action="store_true", help="tiny logs and budgets, to check that everything runs")
     parser.add_argument("--out", type=Path, default=ROOT / "runs/benchmark", help="default: runs/benchmark")
     arguments = parser.parse_args()
@@ -43,16 +44,18 @@ def main() -> None:
     out = arguments.out.resolve() / "quick" if quick else arguments.out.resolve()
 
     if arguments.step == "run":
-        tasks = arguments.tasks or (["linear", "hopper"] if quick else list(TASKS))
-        seeds = arguments.seeds or ([0] if quick else [0, 1, 2])
+        tasks = arguments.tasks or (["shelf", "coupon", "hopper"] if quick else list(TASKS))
         try:
-            jobs.run(jobs.plan(out, tasks, arguments.methods, seeds, quick), perform)
+            jobs.run(jobs.plan(out, tasks, arguments.methods, arguments.seeds, quick), perform)
         except KeyboardInterrupt:
             sys.exit("Stopped. Run the same command to resume.")
     if not (results := jobs.results(out)):
         sys.exit(f"There are no results in {out}. Run scripts/benchmark.sh first.")
     # Only `report` touches the docs, and never with a quick run's figures.
-    page = PAGE if arguments.step == "report" and not quick else Path(shutil.copy(PAGE, out))
+    if arguments.step == "report" and not quick:
+        page, results = PAGE, jobs.publish(results, PUBLISHED)
+    else:
+        page = Path(shutil.copy(PAGE, out))
     report.write(results, page)
     print(f"The tables are in {page}.")
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .tasks import TASKS
+
 ROOT = Path(__file__).parents[2]
 Record = dict[str, Any]
 
@@ -18,12 +20,15 @@ class Method:
     function: str  # module:name in this package. Takes a Job, and yields a point for each checkpoint or budget
     ours: bool = False
     needs: str | None = None
+    one_step: bool | None = None  # True if it is only for single decisions, and False if only for sequences
 
 
 METHODS = {
     "fqe": Method("d3rlpy FQE", "error", "with_d3rlpy:fqe"),
     "sndr": Method("SCOPE-RL self-normalised DR", "error", "with_scope_rl:self_normalised", needs="fqe"),
-    "marginal-dr": Method("SCOPE-RL marginal DR", "error", "with_scope_rl:marginal", needs="fqe"),
+    "marginal-dr": Method("SCOPE-RL marginal DR", "error", "with_scope_rl:marginal", needs="fqe", one_step=False),
+    "sparse-dml": Method("EconML sparse linear DML", "error", "with_econml:sparse", one_step=True),
+    "forest-dml": Method("EconML causal forest DML", "error", "with_econml:forest", one_step=True),
     "td3bc": Method("d3rlpy TD3+BC", "return", "with_d3rlpy:td3_plus_bc"),
     "iql": Method("d3rlpy IQL", "return", "with_d3rlpy:iql"),
     "compare": Method("torch_dpe compare", "error", "with_torch_dpe:compare", ours=True),
@@ -73,7 +78,13 @@ def read(path: Path) -> Record:
 def plan(out: Path, tasks: list[str], methods: list[str], seeds: list[int], quick: bool = False) -> list[Job]:
     """Seed by seed, so that a run cut short has whole tables. A method comes after the one it needs."""
     wanted = {*methods, *(METHODS[name].needs for name in methods)}
-    return [Job(out, task, name, seed, quick) for seed in seeds for task in tasks for name in METHODS if name in wanted]
+    return [
+        Job(out, task, name, seed, quick)
+        for seed in seeds
+        for task in tasks
+        for name, method in METHODS.items()
+        if name in wanted and method.one_step in (None, TASKS[task].steps == 1)
+    ]
 
 
 def run(jobs: Iterable[Job], perform: Callable[[Job], Record]) -> None:
@@ -85,3 +96,13 @@ def run(jobs: Iterable[Job], perform: Callable[[Job], Record]) -> None:
 
 def results(out: Path) -> list[Record]:
     return [read(path) for path in sorted(out.glob("*/seed-*/*.result.json"))]
+
+
+def publish(fresh: list[Record], path: Path) -> list[Record]:
+    """Add results to those kept in `path`, each in place of its job's older one. The peers take hours to run again."""
+    kept = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    by_job = {(r["task"], r["method"], r["seed"]): r for r in kept + fresh}
+    merged = [by_job[job] for job in sorted(by_job)]
+    with replacing(path) as partial:
+        partial.write_text("".join(json.dumps(result) + "\n" for result in merged))
+    return merged

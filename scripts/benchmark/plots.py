@@ -1,5 +1,6 @@
 """Error or return against CPU time, a panel for each task."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from .curves import curves
 from .jobs import METHODS, Record
 
 _COLOURS = {"fqe": "#0072b2", "sndr": "#009e73", "marginal-dr": "#cc79a7", "td3bc": "#0072b2", "iql": "#009e73"}
+_COLOURS |= {"sparse-dml": "#56b4e9", "forest-dml": "#000000"}
+_ACROSS = 4
 _OURS = "#d55e00"
 _WORST_ERROR = 3.0  # a diverging fit leaves the panel, or it would flatten the rest
 _AXES = {"error": "RMSE / range (lower is better)", "return": "return (higher is better)"}
@@ -17,8 +20,9 @@ _AXES = {"error": "RMSE / range (lower is better)", "return": "return (higher is
 
 def draw(results: list[Record], tasks: list[str], measure: str, path: Path) -> None:
     tasks = [task for task in tasks if curves(results, task, measure)]
-    figure = Figure(figsize=(max(3 * len(tasks), 8), 3.3), layout="constrained")
-    panels, legend = figure.subplots(1, len(tasks), squeeze=False)[0], {}
+    rows, columns = math.ceil(len(tasks) / _ACROSS), min(len(tasks), _ACROSS)
+    figure = Figure(figsize=(max(3 * columns, 8), 0.5 + 2.8 * rows), layout="constrained")
+    panels, legend = [figure.add_subplot(rows, columns, i + 1) for i in range(len(tasks))], {}
     for panel, task in zip(panels, tasks, strict=True):
         panel.set(title=task, xlabel="CPU seconds", xscale="log", yscale="log" if measure == "error" else "linear")
         for curve in curves(results, task, measure):
@@ -36,7 +40,7 @@ def draw(results: list[Record], tasks: list[str], measure: str, path: Path) -> N
             axis.set_minor_formatter(NullFormatter())
         panel.grid(alpha=0.2)
         panel.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylabel(_AXES[measure])
+    figure.supylabel(_AXES[measure], fontsize="medium")
     figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)

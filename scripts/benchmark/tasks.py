@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
 from torch_dpe.envs import controller_weights, controllers, linear
+
+from . import noisy
 
 Policy = Callable[[Tensor], Tensor]
 
@@ -22,7 +25,7 @@ class Task:
     gains: tuple[float, ...]  # the candidates are family(gain)
     rollouts: int  # episodes behind a trained policy's return
     fqe_updates: int  # for each candidate
-    actor_updates: int = 8_000
+    actor_updates: int = 8_000  # TD3+BC's. IQL gets two thirds as many, which take about as long
     weight_updates: int = 10_000  # for each candidate; SCOPE-RL's default
 
     @property
@@ -89,5 +92,41 @@ TASKS = {
         rollouts=10,
         fqe_updates=55_000,
         actor_updates=90_000,
+    ),
+    "infusion": Task(
+        env="benchmark/Infusion-v0",
+        steps=12,
+        gamma=1.0,
+        episodes=500,
+        behavior=partial(noisy.dosing, 0.7),
+        noise=0.4,
+        family=lambda gain: partial(noisy.dosing, gain),
+        gains=(0.5, 0.8, 1.1),
+        rollouts=4_000,
+        fqe_updates=4_000,
+    ),
+    "shelf": Task(
+        env="benchmark/Shelf-v0",
+        steps=15,
+        gamma=1.0,
+        episodes=400,
+        behavior=partial(noisy.pricing, 0.8),
+        noise=0.7,
+        family=lambda gain: partial(noisy.pricing, gain),
+        gains=(0.65, 0.85, 1.05),
+        rollouts=4_000,
+        fqe_updates=4_000,
+    ),
+    "coupon": Task(
+        env="benchmark/Coupon-v0",
+        steps=1,
+        gamma=1.0,
+        episodes=4000,
+        behavior=partial(noisy.discounting, 0.9),
+        noise=0.8,
+        family=lambda gain: partial(noisy.discounting, gain),
+        gains=(0.4, 0.8, 1.5),
+        rollouts=20_000,
+        fqe_updates=2_000,
     ),
 }

@@ -11,9 +11,10 @@ from torch_dpe.envs.linear import LinearSystem
 from .inputs import Logs, task_of, with_clock
 from .jobs import Job, Record, read, replacing, write
 from .simulation import Episodes, make, simulate
-from .tasks import Policy, Task
+from .tasks import TASKS, Policy, Task
 
 _MOST_STARTS = 250
+_TRIALS_PER_LOGGED = 25  # so the truth has a fifth of the noise of a real trial as large as the logs
 _NEGLIGIBLE_DISCOUNT = 1e-3
 
 
@@ -50,9 +51,12 @@ def _roll(task: Task, policy: Policy, starts: np.ndarray, steps: int, clocked: b
 
 
 def _values(task: Task, starts: np.ndarray) -> list[float]:
-    """From the logged initial states, as the estimators define the value."""
-    if task.finite:
+    """The control tasks are deterministic, so their values are taken from the logged initial states."""
+    if task.env == TASKS["linear"].env:
         return [float(LinearSystem().value(gain, horizon=task.steps)) for gain in task.gains]
+    if task.finite:
+        fresh = 2**32 + np.arange(_TRIALS_PER_LOGGED * task.episodes)
+        return [_roll(task, policy, fresh, task.steps).returns().mean() for policy in task.candidates]
     steps = math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, task.gamma))
     return [_roll(task, policy, starts, steps).returns(task.gamma).mean() for policy in task.candidates]
 

@@ -118,26 +118,29 @@ def fqe(job: Job) -> Iterator[Record]:
 
 
 def td3_plus_bc(job: Job) -> Iterator[Record]:
-    return _learn(job, d3rlpy.algos.TD3PlusBCConfig, reward_scaler=preprocessing.MultiplyRewardScaler(REWARD_SCALE))
+    scaler = preprocessing.MultiplyRewardScaler(REWARD_SCALE)
+    return _learn(job, d3rlpy.algos.TD3PlusBCConfig, task_of(job).actor_updates, reward_scaler=scaler)
 
 
 def iql(job: Job) -> Iterator[Record]:
     """The reward scaler and the schedule are those of d3rlpy's own reproduction of the IQL paper."""
-    schedule = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=task_of(job).actor_updates)
+    updates = CHECKPOINTS * round(task_of(job).actor_updates * 2 / 3 / CHECKPOINTS)
+    schedule = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=updates)
     return _learn(
         job,
         d3rlpy.algos.IQLConfig,
+        updates,
         reward_scaler=preprocessing.ReturnBasedRewardScaler(multiplier=1000.0),
         actor_optim_factory=d3rlpy.optimizers.AdamFactory(lr_scheduler_factory=schedule),
     )
 
 
-def _learn(job: Job, config: Any, **settings: Any) -> Iterator[Record]:
+def _learn(job: Job, config: Any, budget: int, **settings: Any) -> Iterator[Record]:
     task, logs, watch = task_of(job), logs_of(job), Stopwatch()
     d3rlpy.seed(job.seed)
     with watch.running():
         problem = Problem(task, logs)
         algorithm = config(**problem.settings, **settings).create()
-    for updates in problem.fit(algorithm, task.actor_updates, watch):
+    for updates in problem.fit(algorithm, budget, watch):
         algorithm.save_policy(str(file := job.file(f"{updates}.pt")))
         yield {"budget": f"{updates:,} updates", "seconds": watch.seconds, "policy": file.name}
