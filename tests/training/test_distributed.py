@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from problems import TINY, TWO_ACTIONS, arrays_of, flat_grad, network
-from small_runs import SMALL, launch, wait_for_round
+from problems import SYSTEM, TINY, TWO_ACTIONS, arrays_of, flat_grad, linear, network
+from small_runs import SMALL, launch, wait_for_round, weights
 
 import torch_dpe as dpe
 
@@ -44,6 +44,16 @@ def estimates(distributed):
     return found
 
 
+def grouped_run(distributed):
+    arrays = arrays_of(SYSTEM.logs(200, gain=0.3, spread=0.3, horizon=3, dtype=torch.float64))
+    data = dpe.load(arrays, groups=torch.arange(600) // 12, dtype=torch.float64)
+    config = replace(SMALL, nuisances="sieve", holdout=0.4, log_every=0, rounds=3, steps=10, learning_rate=0.03)
+    run = dpe.train(data, config=config, policy=linear(0.3).double(), distributed=distributed)
+    assert run.verdict == "better" and run.comparison["trained"].episodes == 20
+    gain = torch.tensor(run.comparison.difference("trained").interval())
+    return [weights(run.policy), weights(run.safe_policy), gain]
+
+
 def replica_gradient(rank, wrap):
     policy = network(2, 3, 2)
     dpe.MPGK(TWO_ACTIONS.logs(40, gain=0.5, horizon=3, seed=rank), nuisances="sieve")(wrap(policy)).backward()
@@ -53,15 +63,15 @@ def replica_gradient(rank, wrap):
 def work(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
-    torch.save(
-        [estimates(True), replica_gradient(rank, torch.nn.parallel.DistributedDataParallel)], folder / f"{rank}.pt"
-    )
+    replicated = replica_gradient(rank, torch.nn.parallel.DistributedDataParallel)
+    torch.save([estimates(True), grouped_run(True), replicated], folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
 def test_two_processes_give_the_answers_of_one(tmp_path):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
-    alone = [estimates(False), (replica_gradient(0, lambda x: x) + replica_gradient(1, lambda x: x)) / 2]
+    averaged = (replica_gradient(0, lambda x: x) + replica_gradient(1, lambda x: x)) / 2
+    alone = [estimates(False), grouped_run(False), averaged]
     for rank in range(2):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), alone, atol=1e-6, rtol=0)
 

@@ -24,10 +24,11 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..errors import InputError
+from ..problem.units import by_unit
 from .benchmarks import Benchmarks, strengths
 from .evidence import standard_error
 from .frames import Row, as_frame, as_lines
-from .records import Logs, Record, by_unit
+from .records import Logs, Record
 from .results import Estimate, bullets, critical
 
 SEQUENTIAL = (

@@ -118,14 +118,6 @@ class Record:
         return Record(logs, totals, folds, weights, residuals, departures[0].clone(), gaps, reliable)
 
 
-def by_unit(scores: Tensor, units: Tensor) -> Tensor:
-    """From scores [..., E], one for each unit, with the same mean and the right spread."""
-    kinds, place = units.unique(return_inverse=True)
-    mean = scores.mean(-1, keepdim=True)
-    sums = scores.new_zeros(*scores.shape[:-1], len(kinds)).index_add(-1, place, scores - mean)
-    return mean + sums * len(kinds) / len(units)
-
-
 def _layout(problem: Problem) -> tuple[Tensor, Tensor]:
     """The scored episodes' rows in an order that all repeats share, and each row's place among those episodes."""
     held = (problem.pool.fold >= 0).nonzero()[:, 0]

@@ -23,6 +23,7 @@ from .blocks import in_blocks
 from .options import Options
 from .pool import Pool
 from .support import find_support
+from .units import by_unit
 
 
 @dataclass(frozen=True)
@@ -118,11 +119,7 @@ class Problem:
     def by_unit(self, scores: Tensor) -> Tensor:
         """From all the episodes' scores [E, D], one for each scored unit, with the same mean and the right spread."""
         scores = scores[self.episodes]
-        if self.data.groups is None:
-            return scores
-        unit, mean = self.unit[self.episodes].unique(return_inverse=True)[1].to(scores.device), scores.mean(0)
-        sums = scores.new_zeros(self.units, scores.shape[1]).index_add(0, unit, scores - mean)
-        return mean + sums * self.units / len(scores)
+        return scores if self.data.groups is None else by_unit(scores.T, self.unit[self.episodes]).T
 
     def rows_of(self, episodes: Tensor) -> Transitions:
         return Transitions.of(self.data, episodes, self.estimand, self.device)
