@@ -41,7 +41,7 @@ def test_each_method_is_planned_only_for_the_tasks_that_it_suits(tmp_path):
     def planned(task):
         return {job.method for job in jobs.plan(tmp_path, [task], list(jobs.METHODS), [0])}
 
-    assert planned("coupon") - planned("shelf") == {"sparse-dml", "forest-dml"}
+    assert planned("coupon") - planned("shelf") == {"linear-dml", "forest-dml"}
     assert planned("shelf") - planned("coupon") == {"marginal-dr"}
 
 

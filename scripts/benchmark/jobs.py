@@ -27,7 +27,7 @@ METHODS = {
     "fqe": Method("d3rlpy FQE", "error", "with_d3rlpy:fqe"),
     "sndr": Method("SCOPE-RL self-normalised DR", "error", "with_scope_rl:self_normalised", needs="fqe"),
     "marginal-dr": Method("SCOPE-RL marginal DR", "error", "with_scope_rl:marginal", needs="fqe", one_step=False),
-    "sparse-dml": Method("EconML sparse linear DML", "error", "with_econml:sparse", one_step=True),
+    "linear-dml": Method("EconML linear DML", "error", "with_econml:linear", one_step=True),
     "forest-dml": Method("EconML causal forest DML", "error", "with_econml:forest", one_step=True),
     "td3bc": Method("d3rlpy TD3+BC", "return", "with_d3rlpy:td3_plus_bc"),
     "iql": Method("d3rlpy IQL", "return", "with_d3rlpy:iql"),

@@ -11,7 +11,7 @@ from .curves import curves
 from .jobs import METHODS, Record
 
 _COLOURS = {"fqe": "#0072b2", "sndr": "#009e73", "marginal-dr": "#cc79a7", "td3bc": "#0072b2", "iql": "#009e73"}
-_COLOURS |= {"sparse-dml": "#56b4e9", "forest-dml": "#000000"}
+_COLOURS |= {"linear-dml": "#56b4e9", "forest-dml": "#000000"}
 _ACROSS = 4
 _OURS = "#d55e00"
 _WORST_ERROR = 3.0  # a diverging fit leaves the panel, or it would flatten the rest

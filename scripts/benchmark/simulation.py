@@ -1,5 +1,6 @@
 """Episodes in gymnasium, without torch_dpe's collector, so that the truth does not rest on the library under test."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,8 @@ from dataclasses import dataclass
 import gymnasium as gym
 import mujoco
 import numpy as np
+
+from .noisy import Simulator
 
 Act = Callable[[np.ndarray, int], np.ndarray]  # observations [n, S] and the time step, to actions [n, A]
 
@@ -28,7 +31,9 @@ class Episodes:
 def make(name: str, copies: int) -> list[gym.Env]:
     """Without wrappers: they cost time, and `simulate` sets its own time limit."""
     mujoco.set_mju_user_warning(warnings.warn)  # or it leaves a log file in the working directory
-    return [gym.make(name).unwrapped for _ in range(copies)]
+    if isinstance(first := gym.make(name).unwrapped, Simulator):  # wanted by the thousand, and a reset renews all of it
+        return [copy.copy(first) for _ in range(copies)]
+    return [first, *(gym.make(name).unwrapped for _ in range(copies - 1))]
 
 
 def simulate(envs: Sequence[gym.Env], act: Act, seeds: Sequence[int], steps: int) -> Episodes:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from econml.dml import CausalForestDML, SparseLinearDML
+from econml.dml import CausalForestDML, LinearDML
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.preprocessing import PolynomialFeatures
@@ -13,8 +13,8 @@ from .inputs import Stopwatch, logs_of, task_of
 from .jobs import Job, Record
 
 
-def sparse(job: Job) -> Iterator[Record]:
-    return _estimate(job, SparseLinearDML, featurizer=PolynomialFeatures(2, include_bias=False), n_jobs=1)
+def linear(job: Job) -> Iterator[Record]:
+    return _estimate(job, LinearDML)
 
 
 def forest(job: Job) -> Iterator[Record]:
