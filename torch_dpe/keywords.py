@@ -25,7 +25,8 @@ MEANINGS = {
     "nuisances": "How q and w are learnt: neural, sieve, their settings, or an object with fit_q or fit_w.",
     "max_rows": "Fit the nuisances on about this many transitions at most.",
     "seed": "The seed of the folds and the networks.",
-    "device": "Where the nuisances run, such as cpu or cuda. The default is the policy's device.",
+    "device": "Where the nuisances run, such as cpu or cuda. The default is the CPU, but an estimate follows a "
+    "policy that is on CUDA.",
     "distributed": "Share the job over torch's default process group.",
     # Curves
     "actions": "The constant actions to value: numbers, rows [G, A], or a dict of them by the action's name. A name "
@@ -36,8 +37,9 @@ MEANINGS = {
     "random unit vectors for a large one.",
     "correction": "The share of the doubly robust terms to keep, from 0 to 1. auto lets their measured noise decide.",
     "reach": "How far ahead the gradient follows the policy's visits. Below 1, it starts from every logged state.",
-    "batch_size": "The rows in one step of the actor. None or 0 takes all of them.",
-    "refit_rows": "Let each refit take another part of the logs, of about this many rows. None or 0 takes all.",
+    "batch_size": "The rows in one step of the actor. None, or in a Config 0, takes all of them.",
+    "refit_rows": "Let each refit take another part of the logs, of about this many rows. None, or in a "
+    "Config 0, takes all.",
     "imagined": "States from the one-step model's roll-outs to train in, for each logged one.",
     "caution": "How strongly those roll-outs are guarded against the model's mistakes, from 0 to 2.",
     "max_coefficient": "Cap each row's pull on its action at this multiple of the mean.",

@@ -248,3 +248,11 @@ def test_placeholders_are_not_taken_for_propensities():
     assert dpe.load(ROWS | {"log_probs": log_probs}).log_probs is None
     uniform = {"actions": np.random.default_rng(0).random(1800), "log_probs": np.zeros(1800)}
     assert dpe.load(ROWS | uniform).log_probs is not None
+
+
+def test_shuffled_steps_spoil_an_episodes_return_but_true_single_steps_do_not():
+    loose = FAULTS["shuffled, without flags"][0]
+    (finding,) = dpe.load(loose).findings
+    assert [finding.bearing(gamma=None, horizon=x) for x in (None, 1)] == ["unreliable", "warn"]
+    (finding,) = dpe.load(loose | {"next_observations": loose["next_observations"] + 0.123}).findings
+    assert finding.bearing(gamma=None, horizon=None) == "warn"

@@ -46,7 +46,7 @@ def test_groups_come_from_a_column_a_key_or_an_array():
 
 def test_groups_stay_whole_and_keep_their_ids():
     data = dpe.load(ARRAYS, groups=SHOPS)
-    assert data.select(torch.tensor([2, 3])).groups.tolist() == [1, 0]
+    assert data.select([2, 3]).groups.tolist() == [1, 0]
     for seed in range(6):
         parts = data.split(0.4, seed=seed)
         assert sorted(parts[0].observations[:, 0].tolist()) in ([1, 2, 7], [3, 4, 5], [6])

@@ -21,7 +21,7 @@ def test_a_policy_that_leaves_the_logs_in_a_few_states_is_told_where():
     data = bandit(S, Z, 0.3 * Z + LUCK)
     result = dpe.evaluate(lambda s: 7.0 * (s > 1), data, nuisances="sieve")
     assert result.diagnostics["unsupported_actions"] == pytest.approx(0.16, abs=0.04) and not result.reliable
-    assert "There action[0] is 7, and in the logs it is mostly -1." in result.warnings[0]
+    assert "In those steps action[0] is 7, and in the logs it is mostly -1." in result.warnings[0]
     assert not faults(lambda s: 1.5 * (s > 1), data)
 
 

@@ -4,6 +4,7 @@ import argparse
 import inspect
 import json
 import tomllib
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,11 @@ _TEXT = ("out", "data", "env", "device")
 
 
 def _value(text: str) -> Any:
-    """A flag's value as TOML would read it, or else as text."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
+    """A flag's value as TOML would read it, or else as text. A list needs no brackets."""
+    for spelling in (text, f"[{text}]") if "," in text else (text,):
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"value = {spelling}")["value"]
+    return text
 
 
 def add(subparsers: Any) -> None:

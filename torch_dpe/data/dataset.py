@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -108,8 +109,9 @@ class Dataset:
         steps = torch.arange(int(lengths.sum())) - (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
         return starts.repeat_interleave(lengths) + steps, steps
 
-    def select(self, episodes: Tensor) -> Dataset:
+    def select(self, episodes: Tensor | Sequence[int]) -> Dataset:
         """A copy that holds only the given episodes. Large columns are mapped from a temporary file."""
+        episodes = torch.as_tensor(episodes)
         changes = columns_at(self, self.rows_of(episodes)[0])
         if self.has_final is not None:
             changes["has_final"] = self.has_final[episodes]

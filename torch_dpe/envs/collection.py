@@ -39,7 +39,7 @@ def collect(
     """Run `policy` plus Gaussian noise of standard deviation `noise`, and log the episodes with their propensities.
 
     Actions are logged before they are clipped to the bounds. `noise` is in action units, and by default is 15% of
-    each action's range, or 1 if it has none. With no policy, actions are uniform within the bounds. A dict observation
+    each action's range, or 1 if it has none. With no policy or `noise`, bounded actions are uniform. A dict observation
     is flattened with its keys sorted. With `history`, the policy and the logs get earlier steps, as from `load`.
     """
     if not (isinstance(episodes, int) and episodes >= 1):

@@ -115,4 +115,4 @@ def where_they_lie(lacking: Tensor, values: Tensor, logged: Tensor, names: list[
     levels = values.new_tensor([0.05, 0.95])
     (low, high), (least, most) = (x[:, column].quantile(levels).tolist() for x in (found, logged))
     span = f"{low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"{low:.3g} to {high:.3g}"
-    return f"There {names[column]} is {span}, and in the logs it is mostly {least:.3g} to {most:.3g}."
+    return f"In those steps {names[column]} is {span}, and in the logs it is mostly {least:.3g} to {most:.3g}."

@@ -31,7 +31,19 @@ def _loose_steps(data: Dataset) -> Finding | None:
         "Nearly every episode is one step cut short, as when transitions are shuffled, so every logged state counts "
         f"as a start. {_IN_ORDER}"
     )
-    return Finding(text, "order", steps=1, within="warn")
+    return Finding(text, "order", steps=1, within="warn", longest=2 if _go_on_elsewhere(data) else 1)
+
+
+def _go_on_elsewhere(data: Dataset) -> bool:
+    """Whether many successors are other rows' observations, which shows that the real episodes were longer."""
+    if data.successors is None:
+        return False
+    states, successors = (x[:, :4].double() for x in (data.observations, data.successors[:ROWS]))
+    mix = torch.tensor([1, 2**0.5, 3**0.5, 5**0.5]).to(states)[: states.shape[1]]
+    states, successors = (states * mix).sum(1), (successors * mix).sum(1)
+    if len(successors.unique()) < 0.9 * len(successors):  # a few levels would match by chance
+        return False
+    return bool((torch.isin(successors, states) & (successors != states[:ROWS])).double().mean() > 0.25)
 
 
 def _stream(data: Dataset) -> Finding | None:
