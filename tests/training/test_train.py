@@ -117,10 +117,10 @@ def test_the_commands_collect_and_train(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["collect", "Pendulum-v1", "--episodes", "4", "--out", "logs.npz", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["transitions"] == 800
-    quick = ["--rounds", "1", "--clone-steps", "5", "--nuisances", "{steps = 5, model_steps = 5}", "--hidden", "[4]"]
+    quick = ["--rounds", "1", "--clone-steps", "5", "--nuisances", "{steps = 5, model_steps = 5}", "--hidden", "4,3"]
     assert main(["train", "--data", "logs.npz", "--gamma", "0.5", "--json", *quick]) == 0
     assert json.loads(capsys.readouterr().out)["verdict"] == "untested"
-    assert dpe.load_policy("runs/logs").hidden == (4,)
+    assert dpe.load_policy("runs/logs").hidden == (4, 3)
     Path("typo.toml").write_text("data = 'logs.npz'\nload.action_bound = [0, 1]")
     for arguments, message in (
         (["train", "typo.toml"], "Did you mean 'action_bounds'"),
