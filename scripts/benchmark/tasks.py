@@ -25,7 +25,8 @@ class Task:
     gains: tuple[float, ...]  # the candidates are family(gain)
     rollouts: int  # episodes behind a trained policy's return
     fqe_updates: int  # for each candidate
-    actor_updates: int = 8_000  # TD3+BC's. IQL gets two thirds as many, which take about as long
+    td3_updates: int = 6_000
+    iql_updates: int = 4_000
     weight_updates: int = 10_000  # for each candidate; SCOPE-RL's default
 
     @property
@@ -38,7 +39,8 @@ class Task:
 
     def shrunk(self) -> "Task":
         """Enough to run every line of the benchmark, and too little to measure anything."""
-        return replace(self, episodes=20, rollouts=2, fqe_updates=100, actor_updates=100, weight_updates=100)
+        few = {"fqe_updates": 100, "td3_updates": 100, "iql_updates": 100, "weight_updates": 100}
+        return replace(self, episodes=200 if self.steps == 1 else 20, rollouts=2, **few)
 
 
 TASKS = {
@@ -65,7 +67,8 @@ TASKS = {
         gains=(0.2, 0.8, 2.0),
         rollouts=100,
         fqe_updates=36_000,
-        actor_updates=50_000,
+        td3_updates=25_000,
+        iql_updates=10_000,
     ),
     "hopper": Task(
         env="Hopper-v5",
@@ -78,7 +81,8 @@ TASKS = {
         gains=(0.4, 0.8, 1.0),
         rollouts=20,
         fqe_updates=55_000,
-        actor_updates=90_000,
+        td3_updates=25_000,
+        iql_updates=10_000,
     ),
     "halfcheetah": Task(
         env="HalfCheetah-v5",
@@ -91,7 +95,8 @@ TASKS = {
         gains=(0.4, 0.6, 0.85),
         rollouts=10,
         fqe_updates=55_000,
-        actor_updates=90_000,
+        td3_updates=25_000,
+        iql_updates=10_000,
     ),
     "infusion": Task(
         env="benchmark/Infusion-v0",

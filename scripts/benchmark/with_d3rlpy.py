@@ -119,12 +119,12 @@ def fqe(job: Job) -> Iterator[Record]:
 
 def td3_plus_bc(job: Job) -> Iterator[Record]:
     scaler = preprocessing.MultiplyRewardScaler(REWARD_SCALE)
-    return _learn(job, d3rlpy.algos.TD3PlusBCConfig, task_of(job).actor_updates, reward_scaler=scaler)
+    return _learn(job, d3rlpy.algos.TD3PlusBCConfig, task_of(job).td3_updates, reward_scaler=scaler)
 
 
 def iql(job: Job) -> Iterator[Record]:
     """The reward scaler and the schedule are those of d3rlpy's own reproduction of the IQL paper."""
-    updates = CHECKPOINTS * round(task_of(job).actor_updates * 2 / 3 / CHECKPOINTS)
+    updates = task_of(job).iql_updates
     schedule = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=updates)
     return _learn(
         job,
