@@ -80,18 +80,17 @@ def test_the_report_shows_wins_losses_and_seeds_and_keeps_the_prose(tmp_path):
         result("td3bc", 0, (50, 100), (100, 400)),
         result("iql", 0, (50, 700), (100, 600)),
     ]
-    names = ("tasks", "error", "return", "race", "estimates")
+    names = ("tasks", "error", "return", "race")
     page = tmp_path / "page.md"
     page.write_text("".join(f"About {name}.\n<!-- {name} -->\nstale\n<!-- /{name} -->\n" for name in names))
     report.write(results, page)
 
     text = page.read_text("utf-8")
     assert "stale" not in text and all(f"About {name}." in text for name in names)
-    assert "| torch_dpe compare | b2 | 9.00 | 0.200 ± 0.100 |  | 2 |" in text
-    assert "| d3rlpy FQE | error 0.400 | 40.0 | 4.00 (10%, b1) | error 0.120 | 20.0 | 9.00 (45%, b2) | 1 |" in text
-    assert "| error nan | 50.0 | 1.00 (2%, b0) |  |  |  | 1 |" in text
-    assert "| d3rlpy TD3+BC | return 400 | 100 | 8.00 (8%, b1) |" in text
-    assert "| d3rlpy IQL | return 600 | 100 | **not reached** | return 700 | 50.0 | **not reached** | 1 |" in text
+    assert "| hopper | 0.200 ± 0.100 (9 s) | 0.400 (40 s) | nan (50 s) |" in text
+    assert "| hopper | error | d3rlpy FQE | 0.120 (20 s) | 0.100 (9 s) | b2, 0.100 (9 s) | 45% |" in text
+    assert "| hopper | 500 (8 s) | 400 (100 s) | 600 (100 s) |" in text
+    assert "| hopper | return | d3rlpy IQL | 700 (50 s) | 500 (8 s) | **not reached** |  |" in text
     assert {path.name for path in tmp_path.glob("images/*")} == {"benchmark-error.png", "benchmark-return.png"}
 
 

@@ -22,7 +22,6 @@ def write(results: list[Record], page: Path) -> None:
         "error": _scores(results, tasks, "error"),
         "return": _scores(results, tasks, "return"),
         "race": _race(results, tasks),
-        "estimates": _estimates(results, tasks),
     }
     text = page.read_text("utf-8")
     for name, rows in tables.items():
@@ -59,47 +58,34 @@ def _tasks(results: list[Record], tasks: list[str]) -> Rows:
 
 
 def _scores(results: list[Record], tasks: list[str], measure: str) -> Rows:
-    yield ["task", "method", "budget", "CPU s", measure, "halfway", "seeds"]
-    for task in tasks:
-        for found in curves(results, task, measure):
-            method, count = METHODS[found.method], len(found.budgets)
-            for i in range(count) if method.ours else [count - 1]:
-                halfway = "" if method.ours or count == 1 else _number(found.scores[count // 2 - 1])
-                cells = [found.budgets[i], _number(found.seconds[i]), _score(found, i)]
-                yield [task, method.label, *cells, halfway, str(len(found.seeds))]
+    """Our defaults and each peer's last checkpoint, with their CPU seconds."""
+    found = [{x.method: x for x in curves(results, task, measure)} for task in tasks]
+    names = sorted((n for n in METHODS if any(n in row for row in found)), key=lambda n: not METHODS[n].ours)
+    yield ["task", *(METHODS[name].label for name in names)]
+    for task, row in zip(tasks, found, strict=True):
+        yield [task, *(_point(row[name], -1) if name in row else "" for name in names)]
+
+
+def _point(found: Curve, point: int) -> str:
+    return f"{_score(found, point)} ({found.seconds[point]:,.0f} s)"
 
 
 def _race(results: list[Record], tasks: list[str]) -> Rows:
-    """Against each peer's last checkpoint, and its best in hindsight, on the seeds that both sides have."""
-    yield ["task", "peer", "its final", "at CPU s", "ours, CPU s", "its best", "at CPU s", "ours, CPU s", "seeds"]
-    for task in tasks:
-        for name, method in METHODS.items():
-            ours = None if method.ours else curve(results, task, _OURS[method.measure])
-            peer = ours and curve(results, task, name, ours.seeds)
-            if peer and (ours := curve(results, task, _OURS[method.measure], peer.seeds)):
-                best = _match(ours, peer, int(peer.merits.argmax())) if len(peer.budgets) > 1 else ["", "", ""]
-                yield [task, method.label, *_match(ours, peer, -1), *best, str(len(peer.seeds))]
+    """Against the best checkpoint of any peer, in hindsight, on the seeds that all the methods have."""
+    yield ["task", "measure", "the best peer", "its best", "our defaults", "our cheapest match", "share of its time"]
+    for measure, name in _OURS.items():
+        for task in tasks:
+            found = curves(results, task, measure)
+            seeds = [seed for seed in found[0].seeds if all(seed in x.seeds for x in found)] if found else []
+            peers = [peer for x in found if x.method != name and (peer := curve(results, task, x.method, seeds))]
+            if peers and (ours := curve(results, task, name, seeds)):
+                peer = max(peers, key=lambda x: x.merits.max())
+                best = int(peer.merits.argmax())
+                label = METHODS[peer.method].label
+                yield [task, measure, label, _point(peer, best), _point(ours, -1), *_match(ours, peer, best)]
 
 
 def _match(ours: Curve, peer: Curve, point: int) -> list[str]:
-    target = [f"{METHODS[peer.method].measure} {_number(peer.scores[point])}", _number(peer.seconds[point])]
     if (reached := ours.first_reaching(peer.merits[point])) is None:
-        return [*target, "**not reached**"]
-    seconds = ours.seconds[reached]
-    return [*target, f"{_number(seconds)} ({seconds / peer.seconds[point]:.0%}, {ours.budgets[reached]})"]
-
-
-def _estimates(results: list[Record], tasks: list[str]) -> Rows:
-    """The numbers behind the errors, for each task's first seed."""
-    yield ["task", "seed", "", "weak", "middling", "strong"]
-    for task in tasks:
-        runs = [r for r in results if r["task"] == task and METHODS[r["method"]].measure == "error"]
-        runs = [r for r in runs if r["seed"] == min(other["seed"] for other in runs)]
-        for i, run in enumerate(sorted(runs, key=lambda r: (not METHODS[r["method"]].ours, r["method"]))):
-            if i == 0:
-                yield [task, str(run["seed"]), "truth", *map(_number, run["truth"])]
-            last = run["points"][-1]
-            cells = [_number(x) for x in last["estimates"]]
-            for j, (low, high) in enumerate(last.get("intervals", [])):
-                cells[j] += f" ({_number(low)} to {_number(high)}{'' if last['reliable'][j] else ', unreliable'})"
-            yield ["", "", METHODS[run["method"]].label, *cells]
+        return ["**not reached**", ""]
+    return [f"{ours.budgets[reached]}, {_point(ours, reached)}", f"{ours.seconds[reached] / peer.seconds[point]:.0%}"]
