@@ -66,9 +66,7 @@ def test_states_are_uncovered_only_in_directions_that_the_value_depends_on():
 
     found = [dpe.evaluate(linear([[0.0, 0.0]], 1.2), logs(column), nuisances=QUICK) for column in (0, 1)]
     assert found[0].diagnostics["uncovered_states"] > 0.25 > 0.1 > found[1].diagnostics["uncovered_states"]
-    assert "unlike any in the logs, where the estimate is a guess. There observation[0] is" in " ".join(
-        found[0].warnings
-    )
+    assert "in the logs, where the estimate is a guess. In those steps observation[0] is" in found[0].warnings[0]
 
 
 class Own:
