@@ -1,5 +1,7 @@
 """How logs become rows, folds and independent units."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from problems import SYSTEM, TINY, arrays_of, bandit, covers, episodes, linear, noise
@@ -7,6 +9,7 @@ from problems import SYSTEM, TINY, arrays_of, bandit, covers, episodes, linear, 
 import torch_dpe as dpe
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem
+from torch_dpe.training import loop
 
 
 def without_successors(data):
@@ -53,9 +56,13 @@ def test_a_group_stays_in_one_fold_and_counts_once_in_the_error():
     assert result.logging.stderr == pytest.approx(expected, rel=0.02)
 
 
-def test_the_actor_sees_none_of_a_held_out_group():
+def test_the_actor_sees_none_of_a_held_out_group(monkeypatch):
+    monkeypatch.setattr(loop, "Ascent", ascent := Mock(wraps=loop.Ascent))
     data, options = shops(), {"nuisances": "sieve", "rounds": 1, "clone_steps": 5, "hidden": (4,), "progress": False}
-    assert dpe.train(data, **options).comparison.logging.value == pytest.approx(data.split(0.2)[0].returns.mean())
+    comparison = dpe.train(data, **options).comparison
+    held, seen = data.split(0.2)[0], ascent.call_args.args[0]
+    assert len(seen.returns) == 1600 and not torch.isin(seen.observations, held.observations).any()
+    assert comparison["trained"].episodes == 5 and comparison.logging.value == pytest.approx(data.returns.mean())
 
 
 @pytest.mark.parametrize(
