@@ -61,7 +61,7 @@ class Job:
 def replacing(path: Path) -> Iterator[Path]:
     """A place to write, moved to `path` once whole. So a file that exists is finished."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.parent / f"partial-{path.name}"
+    partial = path.with_stem(f"{path.stem}.partial")
     yield partial
     partial.replace(path)
 
