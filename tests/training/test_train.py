@@ -46,7 +46,7 @@ def test_the_held_out_episodes_take_no_part_in_training():
     changed = bandit(data.observations, data.actions, data.rewards + 9 * held_out, data.log_probs)
     first, second = (dpe.train(x, config=SMALL, holdout=0.2, rounds=2) for x in (data, changed))
     assert torch.equal(weights(first.policy), weights(second.policy))
-    assert second.comparison.logging.value - first.comparison.logging.value == pytest.approx(9)
+    assert second.comparison.logging.value - first.comparison.logging.value == pytest.approx(9 * 0.2)
 
 
 def test_projected_ascent_is_the_papers_algorithm():

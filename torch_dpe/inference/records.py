@@ -55,7 +55,7 @@ class Logs:
     owners: Tensor  # [N], each row's place among the episodes
     span: float  # the discounted number of steps ahead of a start
     spent: Tensor  # [N], how much of that number each row uses up: 1, or all that is left where an episode ends early
-    first_reward: float  # the mean over all the scored episodes
+    first_reward: float  # the mean over all the episodes, scored or not, as in a verdict
     share: float  # of all the scored episodes that these are
     continuing: bool  # whether every row is a start
 
@@ -77,7 +77,7 @@ class Logs:
             owners=owners[rows.usable[kept]].cpu(),
             span=float(left(torch.zeros(()))),
             spent=spent[usable].cpu(),
-            first_reward=float(problem.data.rewards[problem.data.offsets[problem.episodes]].double().mean()),
+            first_reward=float(problem.data.rewards[problem.data.offsets[:-1]].double().mean()),
             share=len(first) / len(problem.episodes),
             continuing=problem.pool.starts_anywhere,
         )
