@@ -67,8 +67,8 @@ TASKS = {
         gains=(0.2, 0.8, 2.0),
         rollouts=100,
         fqe_updates=36_000,
-        td3_updates=25_000,
-        iql_updates=10_000,
+        td3_updates=60_000,
+        iql_updates=48_000,
     ),
     "hopper": Task(
         env="Hopper-v5",
@@ -81,8 +81,8 @@ TASKS = {
         gains=(0.4, 0.8, 1.0),
         rollouts=20,
         fqe_updates=55_000,
-        td3_updates=25_000,
-        iql_updates=10_000,
+        td3_updates=110_000,
+        iql_updates=88_000,
     ),
     "halfcheetah": Task(
         env="HalfCheetah-v5",
@@ -95,8 +95,8 @@ TASKS = {
         gains=(0.4, 0.6, 0.85),
         rollouts=10,
         fqe_updates=55_000,
-        td3_updates=25_000,
-        iql_updates=10_000,
+        td3_updates=140_000,
+        iql_updates=116_000,
     ),
     "infusion": Task(
         env="benchmark/Infusion-v0",
