@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Measure torch_dpe against d3rlpy and SCOPE-RL. Run it again to resume. docs/benchmark.md has the results.
+# Measure torch_dpe against d3rlpy, SCOPE-RL and EconML. Run it again to resume. docs/benchmark.md has the results.
 #
 #   scripts/benchmark.sh            every job that has no result yet; --help lists the options
 #   scripts/benchmark.sh --quick    a smoke run, kept apart from the real results

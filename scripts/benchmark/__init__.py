@@ -1,1 +1,1 @@
-"""torch_dpe against d3rlpy and SCOPE-RL on the same logs. docs/benchmark.md describes it."""
+"""torch_dpe against d3rlpy, SCOPE-RL and EconML on the same logs. docs/benchmark.md describes it."""
