@@ -67,8 +67,8 @@ TASKS = {
         gains=(0.2, 0.8, 2.0),
         rollouts=100,
         fqe_updates=36_000,
-        td3_updates=60_000,
-        iql_updates=48_000,
+        td3_updates=56_000,
+        iql_updates=44_000,
     ),
     "hopper": Task(
         env="Hopper-v5",
@@ -96,7 +96,7 @@ TASKS = {
         rollouts=10,
         fqe_updates=55_000,
         td3_updates=140_000,
-        iql_updates=116_000,
+        iql_updates=104_000,
     ),
     "infusion": Task(
         env="benchmark/Infusion-v0",
