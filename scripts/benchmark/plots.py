@@ -35,7 +35,7 @@ def draw(results: list[Record], tasks: list[str], measure: str, path: Path) -> N
         elif panel.get_ylim()[1] > _WORST_ERROR > (least := panel.dataLim.ymin):
             panel.set_ylim(0.8 * least, _WORST_ERROR)
         for axis in (panel.xaxis, panel.yaxis) if measure == "error" else (panel.xaxis,):
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_locator(LogLocator(subs=(1, 3) if axis is panel.xaxis else (1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
         panel.grid(alpha=0.2)
