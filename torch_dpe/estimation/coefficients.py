@@ -82,7 +82,7 @@ def linearise(problem: Problem, nuisances: Nuisances, shared: CrossFit | None = 
         elif q_sum.numel():
             rest.append(q_sum[0].T)
         if flow is not None:
-            coefficients[fold.train_rows] += flow[1][..., None] * flow[0].vjp(fold.train.state_features, w_sum)[:, None]
+            coefficients[fold.train_rows] += fold.w_pull(flow, w_sum)
         elif w_sum.numel():
             rest.append(w_sum[0].T)
         fold.settle()
@@ -97,9 +97,9 @@ def _pull(fold: Fold, part: Part, missed: Tensor, trust: float) -> _Pull:
     on_value = _terms(direct=slopes["start"], q=(1 - trust) * slopes["next"] - trust * slopes["start"])
     on_baseline = _terms(q=(1 - trust) * slopes["baseline"])
     own = view.value.slope[..., None] * on_value[:, None] + view.baseline.slope[..., None] * on_baseline[:, None]
-    own += _terms(kernel=slopes["log_ratio"][:, None] * part.log_ratios[0][fold.k].slope, calibration=missed)
+    own += _terms(kernel=slopes["log_ratio"][:, None] * part.log_ratios(0)[fold.k].slope, calibration=missed)
     of_q = fold.blocks(view, fold.bellman.blocks.count if fold.bellman else 1)
-    of_w = fold.blocks(view, flow[0].blocks.count if (flow := fold.flows[0]) else 1)
+    of_w = fold.blocks(view, flow.blocks.count if (flow := fold.flows[0]) else 1)
     return _Pull(
         own,
         of_q.project(view.value_features, on_value) + of_q.project(view.baseline_features, on_baseline),

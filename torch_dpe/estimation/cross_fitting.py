@@ -72,32 +72,35 @@ class Fold:
         return BellmanHead(features, train.value_features, discounts, blocks, ridge, self.problem.workers)
 
     @cached_property
-    def flows(self) -> list[tuple[FlowHead, Tensor] | None]:
-        """At each bandwidth, the w and d^w heads and ρ's slope on the training rows; unless w is given or unused."""
+    def flows(self) -> list[FlowHead | None]:
+        """The w and d^w heads at each bandwidth, unless w is given or unused."""
         return [self.pilot if x is self.nuisances.target.kernel else self._flow(x) for x in self.nuisances.kernels]
 
     @cached_property
-    def pilot(self) -> tuple[FlowHead, Tensor] | None:
+    def pilot(self) -> FlowHead | None:
         """The same at the bandwidth that the nuisances were fitted with."""
         return self._flow(self.nuisances.target.kernel)
 
-    def _flow(self, kernel: Kernel) -> tuple[FlowHead, Tensor] | None:
+    def _ratios(self, kernel: Kernel) -> Local:
+        """ρ on the training rows. It is not kept, since a slope for every rung, row and action is large."""
+        log_ratio = self.train.log_ratio(kernel)
+        ratios = scores.ratio(log_ratio.value) * self.train.rows.usable
+        return Local(ratios, ratios[:, None] * log_ratio.slope)
+
+    def _flow(self, kernel: Kernel) -> FlowHead | None:
         if not isinstance(basis := self.nuisances.w[self.k], Basis):
             return None
         train = self.train
-        log_ratio, features = train.log_ratio(kernel), train.state_features
-        ratios, blocks = scores.ratio(log_ratio.value) * train.rows.usable, self._training_blocks(features)
-        head = FlowHead(
-            features,
+        return FlowHead(
+            train.state_features,
             basis.partition,
             train.rows,
-            ratios,
+            self._ratios(kernel).value,
             train.starts,
             self.problem.reach,
-            blocks,
+            self._training_blocks(train.state_features),
             self.problem.workers,
         )
-        return head, ratios[:, None] * log_ratio.slope
 
     def settle(self) -> None:
         """Solve all the heads, and let go of the training rows' features."""
@@ -111,9 +114,9 @@ class Fold:
         view.forget_features()
         return found
 
-    def _w(self, view: RowScorer, flow: tuple[FlowHead, Tensor] | None) -> Tensor:
+    def _w(self, view: RowScorer, flow: FlowHead | None) -> Tensor:
         if flow is not None:
-            return self.blocks(view, len(flow[0].head)).expand(view.state_features, flow[0].head)[:, 0]
+            return self.blocks(view, len(flow.head)).expand(view.state_features, flow.head)[:, 0]
         if view.w is None:
             return torch.ones_like(view.starts)
         return chunked(view.w, view.rows.observations, view.rows.steps)
@@ -125,11 +128,16 @@ class Fold:
         discounts = self.problem.reach * self.train.rows.discounts[:, None]
         return self.bellman.jvp(self.train.logged_features, discounts * following(self.train.value.along(tangents)))
 
-    def w_head(self, flow: tuple[FlowHead, Tensor] | None, tangents: Tensor, directions: Tensor) -> Tensor:
-        """d^w, likewise."""
-        if flow is None:
+    def w_head(self, rung: int, tangents: Tensor, directions: Tensor) -> Tensor:
+        """d^w at one bandwidth, likewise."""
+        if (flow := self.flows[rung]) is None:
             return directions[None] if hasattr(self.nuisances.w[self.k], "derivative") else directions[None, :0]
-        return flow[0].jvp(self.train.state_features, (flow[1][..., None] * tangents).sum(1))
+        return flow.jvp(self.train.state_features, self._ratios(self.nuisances.kernels[rung]).along(tangents))
+
+    def w_pull(self, flow: FlowHead, head: Tensor) -> Tensor:
+        """The transpose of `w_head` at the first bandwidth: [B, M, C] to the training rows' actions, [N, A, C]."""
+        slope = self._ratios(self.nuisances.kernels[0]).slope
+        return slope[..., None] * flow.vjp(self.train.state_features, head)[:, None]
 
 
 @dataclass(frozen=True)
@@ -138,8 +146,9 @@ class Part:
 
     in_pool: bool
     views: list[RowScorer]  # [K]
-    log_ratios: list[list[Local]]  # [H][K]
-    scored: Callable[[int], list[Scored]]  # [K] at one rung; only the last is kept
+    rungs: range
+    log_ratios: Callable[[int], list[Local]]  # [K] at one rung; only the last is kept
+    scored: Callable[[int], list[Scored]]  # likewise
     calibration: Calibration | None
 
     @cached_property
@@ -169,28 +178,33 @@ class CrossFit:
     def _part(self, episodes: Tensor | None) -> Part:
         problem, nuisances, folds = self.problem, self.nuisances, self.folds
         views = [fold.held_out(episodes) for fold in folds]
-        log_ratios = [[view.log_ratio(x, problem.estimator.density_at) for view in views] for x in nuisances.kernels]
+        rungs = range(len(nuisances.kernels))
+
+        @lru_cache(1)
+        def log_ratios(rung: int) -> list[Local]:
+            return [view.log_ratio(nuisances.kernels[rung], problem.estimator.density_at) for view in views]
+
         *w, visits = zip(*(fold.ratios(view) for fold, view in zip(folds, views, strict=True)), strict=True)
         score = partial(_score, nuisances, views, log_ratios, w)
         calibration = None
         if self.balance is not None:
-            weights = torch.stack([torch.cat([x.weights.detach() for x in score(None, i)]) for i in range(len(w))], 1)
+            weights = torch.stack([torch.cat([x.weights.detach() for x in score(None, i)]) for i in rungs], 1)
             calibration = Calibration(
                 problem, self.balance, views, weights, torch.cat(visits), _forecast(nuisances, views)
             )
-        return Part(episodes is None, views, log_ratios, lru_cache(1)(partial(score, calibration)), calibration)
+        return Part(episodes is None, views, rungs, log_ratios, lru_cache(1)(partial(score, calibration)), calibration)
 
 
 def _score(
     nuisances: Nuisances,
     views: list[RowScorer],
-    log_ratios: list[list[Local]],
+    log_ratios: Callable[[int], list[Local]],
     w: Sequence[Sequence[Tensor]],
     calibration: Calibration | None,
     rung: int,
 ) -> list[Scored]:
     adjustments = [None] * len(views) if calibration is None else calibration.adjustments(rung)
-    each = zip(views, log_ratios[rung], w[rung], adjustments, strict=True)
+    each = zip(views, log_ratios(rung), w[rung], adjustments, strict=True)
     return [view.score(nuisances.kernels[rung], ratio.value, own, moved) for view, ratio, own, moved in each]
 
 

@@ -81,7 +81,7 @@ def _values(part: Part) -> Iterator[_Shares]:
     if fit is not None:
         totals, gaps = fit.shares(), fit.gaps()
         for_subgroups = fit.without_model(totals)
-    for i in range(len(part.log_ratios)):
+    for i in part.rungs:
         shown = _joined([x.columns | {"shares": x.shares} for x in part.scored(i)])
         if fit is None:
             yield _Shares(shown["shares"][:, None], direct, shown, {})
@@ -101,19 +101,21 @@ class _Derivatives:
         for fold in folds:
             tangents = self.on_pool[fold.train_rows]
             self.q_heads.append(fold.q_head(tangents, directions))
-            self.w_heads.append([fold.w_head(flow, tangents, directions) for flow in fold.flows])
+            self.w_heads.append([fold.w_head(rung, tangents, directions) for rung in range(len(fold.flows))])
             fold.settle()
 
     def __call__(self, part: Part) -> Iterator[_Shares]:
-        tangents = [
-            self.on_pool[fold.held_rows] if part.in_pool else self.jvp(view.rows.observations, view.rows.steps)
-            for fold, view in zip(self.folds, part.views, strict=True)
-        ]
+        joined = torch.cat(
+            [
+                self.on_pool[fold.held_rows] if part.in_pool else self.jvp(view.rows.observations, view.rows.steps)
+                for fold, view in zip(self.folds, part.views, strict=True)
+            ]
+        )
+        tangents = joined.split([len(view.rows) for view in part.views])
         heads = [self._of_heads(k, view, tangents[k]) for k, view in enumerate(part.views)]
-        joined = torch.cat(tangents)
         missed = part.missed
         pushed = joined if missed is None else missed.pushed(joined)
-        for rung in range(len(part.log_ratios)):
+        for rung in part.rungs:
             each = enumerate(zip(tangents, heads, strict=True))
             rows = _joined(
                 [self._terms(part, rung, k, own, d_v, d_q, d_w[rung]) for k, (own, (d_v, d_q, *d_w)) in each]
@@ -160,7 +162,7 @@ class _Derivatives:
         self, part: Part, rung: int, k: int, tangents: Tensor, d_v: Tensor, d_q: Tensor, d_w: Tensor
     ) -> dict[str, Tensor]:
         scored = part.scored(rung)[k]
-        d_log_ratio = part.log_ratios[rung][k].along(tangents)
+        d_log_ratio = part.log_ratios(rung)[k].along(tangents)
         moved = {"start": d_v, "next": d_v, "baseline": d_q, "log_ratio": d_log_ratio, "w": d_w}
         of_weights = scored.weight_sensitivities()
         terms = {name: slope[:, None] * moved[name] for name, slope in scored.sensitivities().items()}

@@ -31,8 +31,8 @@ class FoldNuisances:
             problem.estimand.horizon,
             rows.observations,
         )
-        self._q_head, self._w_head = fold.q_head(tangents, directions), fold.w_head(flow, tangents, directions)
-        self._ratio_head = None if flow is None else flow[0].head
+        self._q_head, self._w_head = fold.q_head(tangents, directions), fold.w_head(0, tangents, directions)
+        self._ratio_head = None if flow is None else flow.head
 
     def _arguments(self, *columns: Any, steps: Any) -> list[Tensor]:
         tensors = [torch.as_tensor(column).to(self._like) for column in columns]
