@@ -119,6 +119,7 @@ class Budget:
     span: float  # the effective horizon, in steps
     horizon: int | None
     largest_batch: int
+    brief: bool = False  # for training, which fits the one-step model twice and only needs to tell better from worse
 
     @property
     def repeats(self) -> int:
@@ -145,7 +146,7 @@ class Budget:
 
     @property
     def model_steps(self) -> int:
-        return self._passes(8, 300, 1400)
+        return self._passes(8, 300, 700 if self.brief else 1400)
 
     @property
     def q_steps_in_model(self) -> int:

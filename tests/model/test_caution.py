@@ -38,10 +38,10 @@ def test_successors_move_downhill_and_no_further_than_the_next_fold_disagrees(fi
     harsh = Caution.of(model.pool, size, torch.zeros(2)).step(model, q, target, seeded(0), *inputs)[0]
     before, after = (q(model.pool.inputs(x, policy(x), STEPS + 1)) for x in (plain, harsh))
     assert (after < before).double().mean() > 0.99
+    seen = model.pool.inputs(*inputs[:3])
     for k in range(3):
-        seen = model.pool.inputs(*(x[k] for x in inputs[:3]))
-        own, other = (model.regression(seen, fold)[0][:, :2] for fold in (k, (k + 1) % 3))
-        assert torch.allclose(model.disagreement(*inputs[:3])[k], (other - own).abs())
+        own, other = (model.regression(seen[k], fold)[0][:, :2] for fold in (k, (k + 1) % 3))
+        assert torch.allclose(model.disagreement(seen, model.predict(seen))[k], (other - own).abs())
         assert ((harsh - plain)[k].abs() <= size * (other - own).abs() + 1e-12).all()
 
 
@@ -58,8 +58,11 @@ def test_a_switch_is_never_shifted_off_its_levels():
 
 def test_where_the_folds_agree_only_the_actions_are_shaken(fitted, monkeypatch):
     model, q, target, policy = fitted
-    monkeypatch.setattr(model, "step", lambda s, a, steps, noise: (s + a, s[..., 0], s[..., 0]))
-    monkeypatch.setattr(model, "disagreement", lambda s, a, steps: 0 * s)
+    monkeypatch.setattr(model.pool.__class__, "inputs", lambda pool, s, a, steps: s + a)
+    monkeypatch.setattr(model, "predict", lambda inputs, members=None: inputs)
+    monkeypatch.setattr(model, "draw", lambda x, *rest: (x, x[..., 0], x[..., 0]))
+    monkeypatch.setattr(model, "disagreement", lambda inputs, own: 0 * own)
+    monkeypatch.setattr("torch_dpe.model.caution._value_slope", lambda q, target, s, steps: s)
     inputs = STATES, policy(STATES), STEPS, LUCK
     shake = Caution.of(model.pool, 2, torch.tensor([0.0, 3.0])).step(model, q, target, seeded(0), *inputs)[0]
     shake = shake - model.step(*inputs)[0]

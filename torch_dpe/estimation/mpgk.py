@@ -90,7 +90,7 @@ class MPGK(nn.Module):
             raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
         self.problem = replace(problem, reach=reach, fine=not rough, rough=rough)
         self.part = self.problem  # the part of the logs that the last refit took
-        self.learner = Learner(self.problem)
+        self.learner = Learner(self.problem, brief=rough)
         self.correction = fixed_correction(self.problem, correction)
         self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.problem.device)
         if self.learner.has_networks:

@@ -13,7 +13,7 @@ from ..problem.pool import Pool
 from ..problem.target import Target
 from .distance_to_logs import DistanceToLogs
 from .dynamics import Dynamics
-from .rollouts import Critic, differentiable_actions
+from .rollouts import Critic, Move, differentiable_actions
 
 
 def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
@@ -38,12 +38,15 @@ class Caution:
 
     def fenced_step(
         self, dynamics: Dynamics, q: Critic, observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The model's own step, except that far from the logs a share of it ends, with the worst logged return."""
-        successors, rewards, discounts = dynamics.step(observations, actions, steps, luck)
+    ) -> Move:
+        return self._fenced(dynamics.step(observations, actions, steps, luck), q, steps)
+
+    def _fenced(self, move: Move, q: Critic, steps: Tensor) -> Move:
+        """Far from the logs a share of a move ends, with the worst logged return."""
+        successors, rewards, discounts = move
         excess = self.distance.remoteness(successors) - thresholds.FENCE
         lost = discounts * (self.size * thresholds.FENCE_LOSS * excess).clamp(0, 1)
-        least = q.attainable(self.worst.to(rewards).expand_as(rewards), dynamics.pool.estimand.after(steps))
+        least = q.attainable(self.worst.to(rewards).expand_as(rewards), q.pool.estimand.after(steps))
         return successors, rewards + lost * least, discounts - lost
 
     def step(
@@ -56,17 +59,16 @@ class Caution:
         actions: Tensor,
         steps: Tensor,
         luck: Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> Move:
         """As `Dynamics.step`, for all folds."""
         shake = thresholds.SHAKE * self.size * self.exploration.to(actions)
         shaken = actions + shake * torch.randn(actions.shape, generator=generator).to(shake)
-        actions = target.kernel.support.clip(shaken)
-        successors, rewards, discounts = self.fenced_step(dynamics, q, observations, actions, steps, luck)
+        inputs = dynamics.pool.inputs(observations, target.kernel.support.clip(shaken), steps)
+        prediction = dynamics.predict(inputs)
+        successors, rewards, discounts = self._fenced(dynamics.draw(prediction, steps, luck), q, steps)
         if q.network.trained:
             slope = _value_slope(q, target, successors, target.estimand.after(steps))
-            successors = successors + worst_shift(
-                slope, self.size * dynamics.disagreement(observations, actions, steps)
-            )
+            successors = successors + worst_shift(slope, self.size * dynamics.disagreement(inputs, prediction))
         return successors, rewards, discounts
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -23,10 +23,18 @@ from ..networks.tensors import chunked
 from ..problem.pool import Pool
 from .columns import Columns
 from .invariants import Invariants
+from .rollouts import Move
 from .shocks import Shocks
 from .terminal_limits import TerminalLimits
 
 _LOWEST_LOG_VARIANCE = -12.0
+
+
+class Prediction(NamedTuple):
+    mean: Tensor  # of the successor
+    log_variance: Tensor  # likewise, in the regression's units
+    rewards: Tensor  # of going on and of ending
+    log_odds: Tensor  # of an ending
 
 
 class Dynamics(nn.Module):
@@ -98,15 +106,15 @@ class Dynamics(nn.Module):
             if self.terminal is not None:
                 self.terminal.fit(k, successors[self.free[rows]], self.ended[rows][self.free[rows]])
 
-    def _forecast(self, inputs: Tensor, members: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The successor's mean and log variance, the rewards of going on and of ending, and an ending's log odds."""
+    def predict(self, inputs: Tensor, members: Any = ALL) -> Prediction:
         mean, extra = self.regression(inputs, members, self.regression.network.precision)
         log_variance, log_odds = self._spread_and_ending(extra, members)
-        return inputs[..., self.columns.sources] + mean[..., :-2], log_variance[..., :-2], mean[..., -2:], log_odds
+        successors = inputs[..., self.columns.sources] + mean[..., :-2]
+        return Prediction(successors, log_variance[..., :-2], mean[..., -2:], log_odds)
 
     def _on_logs(self, k: int, rows: Tensor) -> tuple[Tensor, ...]:
         inputs = self.regression.inputs[rows]
-        return chunked(lambda x: torch.cat(self._forecast(x, k)[:2], -1), inputs, dtype=None).chunk(2, -1)
+        return chunked(lambda x: torch.cat(self.predict(x, k)[:2], -1), inputs, dtype=None).chunk(2, -1)
 
     def _deviation(self, log_variance: Tensor, members: Any) -> Tensor:
         """Off the data the network's variance means nothing, so it is held to what is usual on the logs."""
@@ -132,12 +140,13 @@ class Dynamics(nn.Module):
             residuals.append(torch.cat([residual, as_logged.where(columns.binary, luck)], -1))
         return Shocks.of(forecasts, residuals, torch.arange(residuals[0].shape[1]).to(mean) < mean.shape[1])
 
-    def step(
-        self, observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor, members: Any = ALL
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def step(self, observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor, members: Any = ALL) -> Move:
+        return self.draw(self.predict(self.pool.inputs(observations, actions, steps), members), steps, luck, members)
+
+    def draw(self, prediction: Prediction, steps: Tensor, luck: Tensor, members: Any = ALL) -> Move:
         """The successor that uniform `luck` picks, the expected reward, and the discount on what follows."""
-        estimand, size = self.pool.estimand, observations.shape[-1]
-        mean, log_variance, rewards, log_odds = self._forecast(self.pool.inputs(observations, actions, steps), members)
+        mean, log_variance, rewards, log_odds = prediction
+        estimand, size = self.pool.estimand, mean.shape[-1]
         deviation = self._deviation(log_variance, members)
         shock = self.shocks.draw(torch.cat([mean, deviation], -1), luck, members)
         successors = self.invariants.restore(mean + deviation * shock[..., :size])
@@ -150,13 +159,12 @@ class Dynamics(nn.Module):
         reward = torch.lerp(going_on, ending, ends * free)
         return successors, reward, estimand.gamma * (1 - ends) * free
 
-    def disagreement(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
-        """How far the next fold's expected successor lies from each fold's own, [K, n, S].
+    def disagreement(self, inputs: Tensor, own: Prediction) -> Tensor:
+        """How far the next fold's expected successor lies from each fold's `own`, [K, n, S].
 
         Far from the logs that gap has no bound, so it is held to the size of a usual step. A coarse column has none,
         since the model knows nothing between its levels.
         """
-        inputs = self.pool.inputs(observations, actions, steps)
-        own, other = (self._forecast(x, ALL)[0] for x in (inputs, inputs.roll(1, 0)))
+        other = self.predict(inputs.roll(1, 0)).mean.roll(-1, 0)
         usual = self.regression.scale[..., :-2].index_fill(-1, self.columns.discrete[self.columns.coarse], 0)
-        return (other.roll(-1, 0) - own).abs().minimum(usual)
+        return (other - own.mean).abs().minimum(usual)

@@ -14,7 +14,8 @@ from ..networks.ensemble import EnsembleMLP
 from ..problem.pool import Pool
 from ..problem.target import Target
 
-Step = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]  # as `Dynamics.step`
+Move = tuple[Tensor, Tensor, Tensor]  # successors, rewards and discounts
+Step = Callable[[Tensor, Tensor, Tensor, Tensor], Move]  # as `Dynamics.step`
 
 
 class Critic(Protocol):

@@ -28,7 +28,8 @@ from .settings import Neural, kind_named
 class Learner:
     """Holds the networks between fits, so that policies share what no policy changes, and refits start warm."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, brief: bool = False) -> None:
+        self.brief = brief  # as in `Budget`
         self.problem = problem  # its pool gives the networks their scales, the one-step model and the density
         chosen = _chosen(problem.options.nuisances)
         self.settings = chosen if isinstance(chosen, Neural) else Neural()
@@ -38,7 +39,7 @@ class Learner:
 
     @cached_property
     def networks(self) -> Networks:
-        return Networks(self.problem.pool, self.settings, self.problem.fine)
+        return Networks(self.problem.pool, self.settings, self.problem.fine, self.brief)
 
     @property
     def has_networks(self) -> bool:

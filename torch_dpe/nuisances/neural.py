@@ -32,12 +32,13 @@ from .w import RatioNetwork
 class Networks(nn.Module):
     """Every network that a problem may need. Each is trained when first asked for, unless it was loaded."""
 
-    def __init__(self, pool: Pool, settings: Neural, fine: bool) -> None:
+    def __init__(self, pool: Pool, settings: Neural, fine: bool, brief: bool) -> None:
         super().__init__()
         self.pool, self.settings, self.fine = pool, settings, fine
         self.sequential = bool(pool.rows.discounts.any())
         span = float(pool.estimand.remaining(torch.zeros(()))) if self.sequential else 1.0
-        self.budget = budgets.Budget(int(pool.rows.usable.sum()), span, pool.estimand.horizon, settings.batch_size)
+        rows = int(pool.rows.usable.sum())
+        self.budget = budgets.Budget(rows, span, pool.estimand.horizon, settings.batch_size, brief and self.sequential)
         self.width = settings.width or self.budget.width
         self.behavior = BehaviorModel(pool, settings.width or self.budget.density_width)
         hidden = [self.width] * self.budget.model_depth

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from .. import budgets
+from ..cores import meanwhile
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
 from ..estimation.logging_value import logging_value
@@ -68,8 +69,16 @@ class Ascent:
         return float(logging_value(self.objective.problem, self.objective.learner.settings).mean)
 
     def begin(self) -> None:
-        if self.starts_from_clone or self.config.pull > 0:
-            clone(self.clone, self.objective.problem.pool, self.config.clone_steps)
+        """Fit the clone, and beside it all that no policy changes."""
+        pool, needed = self.objective.problem.pool, self.starts_from_clone or self.config.pull > 0
+
+        def cloned() -> dict[str, Any]:
+            clone(self.clone, pool, self.config.clone_steps if needed else 0)
+            return self.clone.state_dict()
+
+        with meanwhile(cloned, needed and pool.parallel) as weights:
+            self.objective.learner.prepare()
+            self.clone.load_state_dict(weights())
         if self.starts_from_clone:
             self.policy.load_state_dict(self.clone.state_dict())
             self.pace.before = derivatives.flat_parameters(self.wrapped).detach()

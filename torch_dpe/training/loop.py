@@ -83,9 +83,11 @@ def train(
             if leader:
                 stack.enter_context(folder.locked())
         origin = Origin.of(logs, training)
+        done, history = _start(ascent, origin, folder, resume)
+        # Only now, since the rounds leave a core free and the start does not.
         judging = Judge.in_the_making(data, Options.of(shared | {"folds": 2}), held_out)
         judge = stack.enter_context(judging) if held_out.any() else lambda: None
-        history = _ascend(ascent, origin, folder, resume, env if leader else None)
+        _ascend(ascent, done, history, folder if leader else None, env if leader else None)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
         run = _conclude(ascent, judge(), scalars)
         for trained in (run.policy, run.safe_policy):
@@ -121,25 +123,31 @@ def _conclude(ascent: Ascent, judge: Judge | None, history: list[dict[str, float
     return Run(policy, safe, config, history, found.comparison, found.safe_round, found.safe_comparison, units)
 
 
-def _ascend(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: bool, env: Any) -> list[dict[str, Any]]:
-    """Each round refits the nuisances, reports on the policy that they fit, steps, and saves."""
-    config, objective, workers = ascent.config, ascent.objective, ascent.objective.problem.workers
+def _start(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: bool) -> tuple[int, list[dict[str, Any]]]:
+    """Begin, or take up the last checkpoint. Returns the number of turns that are done, and their reports."""
+    workers = ascent.objective.problem.workers
     state = None if folder is None else folder.latest(resume)
     workers.sum(torch.zeros(1))  # every worker has read the folder before the leader writes to it
-    done, history = (0, []) if state is None else (state["round"], state["history"])
-    folder = folder if workers.rank == 0 else None
-    if folder is not None:
+    if folder is not None and workers.rank == 0:
         folder.begin()
         with folder.writing():
             save_origin(origin, folder.path)
+    if state is None:
+        ascent.begin()
+        return 0, []
+    ascent.load_state_dict(state["learner"], min(state["round"], ascent.config.rounds))
+    return state["round"], state["history"]
+
+
+def _ascend(ascent: Ascent, done: int, history: list[dict[str, Any]], folder: RunFolder | None, env: Any) -> None:
+    """Each round refits the nuisances, adds a report on the policy that they fit to `history`, steps, and saves."""
+    config, objective, workers = ascent.config, ascent.objective, ascent.objective.problem.workers
+    if folder is not None:
+        with folder.writing():
             board = Board(folder.path, config, history)
     quiet = not config.progress or workers.rank > 0
     bar = tqdm(desc="training", initial=min(done, config.rounds), total=config.rounds, unit="round", disable=quiet)
     with deferred_interrupts() as interrupted, bar:
-        if state is None:
-            ascent.begin()
-        else:
-            ascent.load_state_dict(state["learner"], min(done, config.rounds))
         # One turn more than there are rounds, to report on the final policy.
         for turn in range(done, config.rounds + 1):
             reports = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds)
@@ -167,7 +175,6 @@ def _ascend(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: bo
     if folder is not None:  # a run killed between its last checkpoint and its policy has yet to save it
         with folder.writing():
             save_policy(ascent.policy, folder.path / POLICY)
-    return history
 
 
 def _refit_and_report(ascent: Ascent, turn: int, env: Any) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Judge:
     @contextmanager
     def in_the_making(data: Dataset, options: Options, held_out: Tensor) -> Iterator[Callable[[], Judge]]:
         """No policy changes a judge, so it is fitted while the actor trains. Gives a function that waits for it."""
-        learner = Learner(Problem.of(data, options, scored=held_out))
+        learner = Learner(Problem.of(data, options, scored=held_out), brief=True)
 
         def fit() -> tuple[dict[str, Any], Uncertainty]:
             return learner.prepared(), logging_value(Problem.of(data, options), learner.settings)
