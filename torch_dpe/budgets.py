@@ -119,7 +119,7 @@ class Budget:
     span: float  # the effective horizon, in steps
     horizon: int | None
     largest_batch: int
-    brief: bool = False  # for training, which fits the one-step model twice and only needs to tell better from worse
+    brief: bool = False  # in training, which fits the one-step model twice, and gains no return from longer fits
 
     @property
     def repeats(self) -> int:

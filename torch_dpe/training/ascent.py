@@ -77,7 +77,8 @@ class Ascent:
             return self.clone.state_dict()
 
         with meanwhile(cloned, needed and pool.parallel) as weights:
-            self.objective.learner.prepare()
+            if self.config.rounds:
+                self.objective.learner.prepare()
             self.clone.load_state_dict(weights())
         if self.starts_from_clone:
             self.policy.load_state_dict(self.clone.state_dict())
