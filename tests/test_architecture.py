@@ -9,10 +9,10 @@ PACKAGE = Path(dpe.__file__).parent
 LAYERS = [
     "__main__",
     "cli",
-    "report",
     "training",
     "estimation",
     "inference",
+    "report",
     "nuisances",
     "model",
     "problem",
@@ -26,39 +26,42 @@ LAYERS = [
     "cores",
     "forks",
     "devices",
+    "loading",
+    "checks",
     "data",
+    "io",
     "keywords",
     "budgets",
     "thresholds",
     "errors",
 ]
-# A result's `to_html` and `plot` hand it up to the report, which is imported only when they are called.
-UPWARD = {("inference", "report")}
+
+
+def imports():
+    """What each module imports from the package: at its top, inside functions, or only for the type checker."""
+    files = {file.relative_to(PACKAGE).with_suffix("").parts: file for file in PACKAGE.rglob("*.py")}
+    graph = {module: set() for module in files if module != ("__init__",)}
+    for module, found in graph.items():
+        for node in ast.walk(ast.parse(files[module].read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+                for alias in node.names:
+                    options = [(*source, alias.name), (*source, alias.name, "__init__"), source, (*source, "__init__")]
+                    found.add(next(option for option in options if option in files))
+        found.discard(("__init__",))
+    return graph
 
 
 def test_imports_point_one_way():
-    for file in PACKAGE.rglob("*.py"):
-        parts = file.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module and parts != ("__init__",):
-                layer = node.module.partition(".")[0]
-                deferred = (parts[0], layer) in UPWARD and node.col_offset > 0
-                assert deferred or LAYERS.index(layer) >= LAYERS.index(parts[0]), f"{file}: {node.module}"
+    for module, found in imports().items():
+        for other in found:
+            assert LAYERS.index(other[0]) >= LAYERS.index(module[0]), f"{module} imports {other}"
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    graph = {}
-    for file in PACKAGE.rglob("*.py"):
-        parts = file.relative_to(PACKAGE).with_suffix("").parts
-        nodes = [node for node in ast.parse(file.read_text("utf-8")).body if isinstance(node, ast.ImportFrom)]
-        graph[parts] = [
-            (*parts[: -node.level], *(node.module or alias.name).split("."))
-            for node in nodes
-            for alias in node.names
-            if node.level
-        ]
-    order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index(("nuisances", "learner")) < order.index(("estimation", "evaluate"))
+    graph = imports()
+    assert ("io", "tables", "new_rows") in graph["io", "encoding"]  # which is imported inside a function
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_every_public_name_resolves_and_is_in_the_reference():

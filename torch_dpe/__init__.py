@@ -7,7 +7,6 @@ import gymnasium
 
 if TYPE_CHECKING:
     from .data.dataset import Dataset
-    from .data.loading import load
     from .envs.collection import collect
     from .errors import DivergenceError, InputError
     from .estimation.compare import compare
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
     from .estimation.evaluate import evaluate
     from .estimation.gradient import gradient
     from .estimation.mpgk import MPGK
+    from .loading.load import load
     from .nuisances.interface import Basis
     from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
@@ -73,7 +73,7 @@ _MODULES = {
     "evaluate": "estimation.evaluate",
     "export": "training.export",
     "gradient": "estimation.gradient",
-    "load": "data.loading",
+    "load": "loading.load",
     "load_policy": "training.saving",
     "predict": "training.predict",
     "rule": "policies.tabular",

@@ -8,7 +8,7 @@ import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
 from torch_dpe.inference.benchmarks import gains
 from torch_dpe.inference.confounding import Exposure, equal_share, strength
-from torch_dpe.inference.results import Estimate
+from torch_dpe.inference.estimates import Estimate
 
 ROWS = 3000
 X, IDLE, HIDDEN, *NOISE = np.random.default_rng(0).normal(size=(5, ROWS))

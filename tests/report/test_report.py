@@ -11,7 +11,7 @@ from clinics import clinic
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
-from torch_dpe.report.page import render
+from torch_dpe.inference.results import render
 
 QUICK = dict(nuisances="sieve", folds=2)
 NAMES = ["<script>alert(1)</script>", '"><img src=x> $\\frac{$ {{ 7 * 7 }}', "東京 &amp; Süd"]

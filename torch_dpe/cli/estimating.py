@@ -1,7 +1,6 @@
 """What `evaluate`, `compare` and `curve` share: their flags, and the way from the flags to a printed result."""
 
 import argparse
-import importlib
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -75,16 +74,19 @@ def estimate(
     import torch
 
     from ..data.codebook import names_of
-    from ..data.loading import load
+    from ..inference.curves import Curve
+    from ..inference.results import render
+    from ..loading.load import load
     from ..policies.adapting import for_columns
     from ..policies.wrapping import Policy
     from ..problem.options import Options
+    from ..report import page
     from ..workers import launched
 
     with launched() as workers:
         if arguments.report and workers.rank == 0:
             check_writable(arguments.report, "--report", ".html", ".htm")
-            importlib.import_module("..report.page", __package__)  # which asks for the extra
+            page.require_extra()
         with redirect_stdout(sys.stderr):  # what the user's code prints must not spoil the JSON
             given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
             objects = {
@@ -115,10 +117,11 @@ def estimate(
     finally:  # nor may a closed pipe cost the files
         write(result)
         if arguments.report:
-            from ..report import page
-
-            policy = next(iter(named), "")
-            page.write(arguments.report, result, policy=policy, source=Path(source).name, options=given, **more)
+            call: dict[str, Any] = {"source": Path(source).name, "options": given}
+            if isinstance(result, Curve):
+                page.write(arguments.report, result._page(**call))
+            else:
+                page.write(arguments.report, render(result, policy=next(iter(named)), **call, **more))
             say_wrote(arguments.report)
 
 

@@ -19,7 +19,7 @@ def add(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..data.loading import load
+    from ..loading.load import load
     from ..training.export import export
 
     options = data_options(arguments)

@@ -23,8 +23,8 @@ def add(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..data.loading import load
-    from ..data.summary import summarize
+    from ..checks.summary import summarize
+    from ..loading.load import load
 
     if arguments.save and arguments.save.exists():
         raise InputError(f"{arguments.save} exists already. Give --save a new name, or delete that file.")

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..data.spreadsheets import write_csv
 from ..errors import InputError
+from ..io.spreadsheets import write_csv
 
 
 def check_writable(path: Path, flag: str, *suffixes: str) -> None:

@@ -7,8 +7,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from ..data.spreadsheets import write_csv
 from ..errors import InputError
+from ..io.spreadsheets import write_csv
 from .output import as_json, check_writable, show, write_table
 from .policies import POLICY_HELP, add_safe, blamed_on, check_safe, find_policy
 

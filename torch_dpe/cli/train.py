@@ -53,8 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
             "There are no logs to learn from. Give --data FILE, or env and a [collect] table in the config."
         )
 
-    from ..data.loading import load
     from ..envs.collection import collect
+    from ..loading.load import load
     from ..training.loop import train
     from ..workers import launched
     from .policies import find_policy

@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .archive import HEADER_KEY, VERSION, write_archive
-from .encoding import encode
-from .findings import Finding
-from .memory import chunks, gather
-from .to_minari import write_minari
+from ..io.archive import HEADER_KEY, VERSION, write_archive
+from ..io.encoding import encode
+from ..io.findings import Finding
+from ..io.log import Log
+from ..io.memory import chunks, gather
+from ..io.to_minari import write_minari
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,9 +167,11 @@ class Dataset:
 
     def to_minari(self, dataset_id: str, **details: Any) -> Any:
         """Write and return a local Minari data set. `details`, such as `author`, go to Minari."""
-        return write_minari(self, dataset_id, **details)
+        arrays = self._arrays() | {"has_final": self.final_known.numpy()}
+        log = Log("data set", **arrays, metadata=self.metadata)
+        return write_minari(log, self.successors_of(self.offsets[1:] - 1).numpy(), dataset_id, **details)
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _arrays(self) -> dict[str, Any]:
         names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "groups")
         tensors = {name: getattr(self, name) for name in names}
         if self.successors is not None:

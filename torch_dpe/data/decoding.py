@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown
-from .names import fold
+from ..io.names import fold
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..io.log import counted
+from ..io.memory import chunks
 from .dataset import Dataset
-from .log import counted
-from .memory import chunks
 
 
 def jumps(observations: Tensor, successors: Tensor, slack: Tensor | float = 0.0) -> Tensor:

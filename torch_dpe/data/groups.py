@@ -3,32 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..errors import InputError
-from .layout import in_memory
-
-if TYPE_CHECKING:
-    from .dataset import Dataset
-
-
-def as_labels(values: Any, name: str) -> np.ndarray:
-    """One id for each entry: whole numbers where they all are, and otherwise text."""
-    array = in_memory(values)
-    array = array.reshape(-1) if array.ndim == 2 and array.shape[1] == 1 else array
-    if array.ndim != 1:
-        raise InputError(f"{name} has shape {list(array.shape)}. Give one id for each row, or for each episode.")
-    if array.dtype.kind in "iu":
-        return array
-    if array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == array.round()).all():
-        return array.astype(np.int64)
-    labels = array.astype(str)
-    if (gaps := np.isin(labels, ("", "nan", "None", "<NA>", "NaT"))).any():
-        raise InputError(f"{name}, row {gaps.argmax()}, is missing. Give every row its id.")
-    return labels
+from ..io.columns import as_labels
+from .dataset import Dataset
 
 
 def with_groups(data: Dataset, groups: Any) -> Dataset:

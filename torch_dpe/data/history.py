@@ -1,48 +1,20 @@
-"""Observations widened by those before them.
-
-A row is the current observation, then the observation and action of one step earlier, then those of two steps
-earlier, and so on. Before an episode's first step, the first observation repeats and the actions are zero.
-"""
+"""A data set with earlier steps in its observations, and without them."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING
-
-import torch
-from torch import Tensor
 
 from ..errors import InputError
-from . import limits
-
-if TYPE_CHECKING:
-    from .dataset import Dataset
+from ..io import limits
+from ..io.lags import advance, widen
+from .dataset import Dataset
 
 
 def checked_history(history: int) -> int:
     if isinstance(history, bool) or not isinstance(history, Integral) or history < 0:
         raise InputError(f"history is {history!r}. Give the number of earlier steps that matter, such as 2.")
     return int(history)
-
-
-def earlier(observations: Tensor, actions: Tensor, rows: Tensor, steps: Tensor, lag: int) -> tuple[Tensor, Tensor]:
-    """The observation and action `lag` steps before each of `rows`, whose time steps are `steps`."""
-    source = rows - steps.clamp(max=lag)
-    return observations[source], torch.where((steps >= lag)[:, None], actions[source], 0)
-
-
-def widen(observations: Tensor, actions: Tensor, steps: Tensor, history: int) -> Tensor:
-    """For rows that hold episodes end to end."""
-    rows = torch.arange(len(steps))
-    past = [part for lag in range(1, history + 1) for part in earlier(observations, actions, rows, steps, lag)]
-    return torch.cat([observations, *past], 1)
-
-
-def advance(widened: Tensor, actions: Tensor, successors: Tensor) -> Tensor:
-    """The widened observations one step later, from the actions taken and the plain successors."""
-    width = successors.shape[1]
-    return torch.cat([successors, widened[:, :width], actions, widened[:, width:]], 1)[:, : widened.shape[1]]
 
 
 def with_history(data: Dataset, history: int) -> Dataset:

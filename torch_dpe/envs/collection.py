@@ -12,13 +12,14 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from ..data.building import build
-from ..data.checks import examine
+from ..checks import examine
 from ..data.dataset import Dataset
-from ..data.history import advance, checked_history, widen, with_history
-from ..data.layout import column_names, describe, order_notes
-from ..data.log import Log
+from ..data.history import checked_history, with_history
 from ..errors import InputError
+from ..io.lags import advance, widen
+from ..io.layout import column_names, describe, order_notes
+from ..io.log import Log
+from ..loading.building import build
 from ..policies.wrapping import Policy
 
 _SIDE_BY_SIDE = 16  # copies of a named environment, which share each call of the policy

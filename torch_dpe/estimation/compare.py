@@ -12,8 +12,9 @@ from ..cores import meanwhile, sharing_cores
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.differences import paired
+from ..inference.estimates import LOGGING
 from ..inference.records import Logs
-from ..inference.results import LOGGING, Comparison
+from ..inference.results import Comparison
 from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem

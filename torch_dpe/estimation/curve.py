@@ -17,12 +17,12 @@ from ..cores import meanwhile, sharing_cores
 from ..data.codebook import names_of
 from ..data.dataset import Dataset
 from ..data.decoding import as_written
-from ..data.names import fold
 from ..errors import InputError, unknown
 from ..inference.curves import Curve, correlation
-from ..inference.infer import infer_estimate
 from ..inference.records import About
 from ..inference.results import Evaluation
+from ..inference.uncertainty import infer_estimate
+from ..io.names import fold
 from ..keywords import documented
 from ..policies.origin import origin_of, set_origin
 from ..policies.wrapping import Policy

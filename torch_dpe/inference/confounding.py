@@ -26,10 +26,10 @@ from torch import Tensor
 from ..errors import InputError
 from ..problem.units import by_unit
 from .benchmarks import Benchmarks, strengths
+from .estimates import Estimate, bullets, critical
 from .evidence import standard_error
 from .frames import Row, as_frame, as_lines
 from .records import Logs, Record
-from .results import Estimate, bullets, critical
 
 SEQUENTIAL = (
     "Sensitivity to confounding is only for one-step data. Sequential logs are not covered, since a hidden cause "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ from torch import Tensor
 
 from .. import budgets
 from ..networks.sampling import seeded
+from ..report import page
+from .estimates import Estimate, bullets, critical
 from .frames import Row, as_frame, as_lines
 from .records import About
-from .results import Estimate, Evaluation, bullets, critical
+from .results import Evaluation
 from .uncertainty import Uncertainty
 
 
@@ -113,15 +115,19 @@ class Curve:
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, ax: Any = None) -> Any:
         """Draw on matplotlib's `ax` or on a new figure, save that to `path` if one is given, and return the figure."""
-        from ..report.curve_plot import plot
+        from ..report.curve_plot import plot  # needs matplotlib
 
-        return plot(self, path, ax)
+        return plot(self._plotted(), path, ax)
 
     def to_html(self, path: str | os.PathLike[str]) -> Path:
         """Write a self-contained page."""
-        from ..report.page import write
+        return page.write(path, self._page())
 
-        return write(path, self)
+    def _page(self, **more: Any) -> str:
+        return page.render(asdict(self._about), curve=self._plotted(), **more)
+
+    def _plotted(self) -> dict[str, Any]:
+        return self.to_dict() | {"axes": list(self.axes), "about": asdict(self._about)}
 
     def __repr__(self) -> str:
         what = ("shift to the policy's " if self.shifted else "constant ") + ", ".join(self.grid)

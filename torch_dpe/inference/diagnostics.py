@@ -12,8 +12,8 @@ from ..networks.tensors import chunked, spread
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
 from . import overlap
+from .estimates import BeyondLogs
 from .evidence import Scores, effective_size
-from .results import BeyondLogs
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from .estimates import LOGGING, Estimate
 from .evidence import standard_error
-from .infer import infer_estimate
-from .results import LOGGING, Comparison, Estimate, Evaluation
-from .uncertainty import Uncertainty
+from .results import Comparison, Evaluation
+from .uncertainty import Uncertainty, infer_estimate
 
 
 def paired(results: Mapping[str, tuple[Evaluation, Uncertainty]], logging: Uncertainty) -> Comparison:

@@ -13,7 +13,7 @@ from ..errors import DivergenceError
 from ..problem.problem import Problem
 from . import diagnostics
 from .evidence import Evidence, noise_share, standard_error
-from .results import Estimate, Evaluation, Gradient
+from .results import Evaluation, Gradient
 from .uncertainty import Uncertainty
 
 
@@ -71,19 +71,6 @@ def infer_value(problem: Problem, repeats: Sequence[Evidence]) -> Evaluation:
 def _named(errors: Uncertainty) -> dict[str, float]:
     names = {"folds": "fold_disagreement", "smoothing": "smoothing_bias"}
     return {names.get(name, f"error_from_{name}"): float(size) for name, size in errors.parts.items()}
-
-
-def infer_estimate(errors: Uncertainty, value: float | None = None, reliable: bool = True) -> Estimate:
-    """A `value` that is not the scores' mean is uncertain by the gap, too."""
-    mean = float(errors.mean)
-    value = mean if value is None else value
-    return Estimate(
-        value=value,
-        stderr=float(errors.stderr),
-        systematic=math.hypot(errors.systematic, value - mean),
-        episodes=errors.scores.shape[1],
-        reliable=reliable,
-    )
 
 
 def infer_gradient(

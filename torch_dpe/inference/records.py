@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..checks.summary import summarize
 from ..data.codebook import Codebook, names_of
 from ..data.dataset import Dataset
-from ..data.summary import summarize
 from ..problem.problem import Problem
 from ..scores import Estimator
 from .diagnostics import tails

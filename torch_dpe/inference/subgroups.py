@@ -17,12 +17,11 @@ from .. import calibration, thresholds
 from ..data.decoding import Column, columns_of, find_column
 from ..errors import InputError, unknown
 from ..problem.units import by_unit
+from .estimates import LOGGING, Estimate, Ranking, bullets
 from .evidence import effective_size
 from .frames import Leading, Row, as_frame, as_lines
-from .infer import infer_estimate
 from .records import Logs, Record
-from .results import LOGGING, Estimate, Ranking, bullets
-from .uncertainty import Uncertainty
+from .uncertainty import Uncertainty, infer_estimate
 
 Bins = int | Sequence[float] | None
 Result = TypeVar("Result", Estimate, Ranking)

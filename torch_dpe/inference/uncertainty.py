@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,6 +10,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from .estimates import Estimate
 from .evidence import Evidence, standard_error
 
 
@@ -64,3 +66,16 @@ def excess_variance(scores: Tensor, folds: Tensor) -> Tensor:
         return scores.new_zeros(scores.shape[1])
     noise = torch.stack([standard_error(fold) ** 2 for fold in each]).mean(0)
     return torch.stack([fold.mean(0) for fold in each]).var(0) - noise * chdtri(len(each) - 1, 0.05) / (len(each) - 1)
+
+
+def infer_estimate(errors: Uncertainty, value: float | None = None, reliable: bool = True) -> Estimate:
+    """A `value` that is not the scores' mean is uncertain by the gap, too."""
+    mean = float(errors.mean)
+    value = mean if value is None else value
+    return Estimate(
+        value=value,
+        stderr=float(errors.stderr),
+        systematic=math.hypot(errors.systematic, value - mean),
+        episodes=errors.scores.shape[1],
+        reliable=reliable,
+    )

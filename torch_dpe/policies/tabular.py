@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from ..data.codebook import Codebook
 from ..data.decoding import as_written, columns_of, decode, find_column
-from ..data.names import fold
 from ..errors import InputError, require
+from ..io.names import fold
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _in_order(named: Any, names: list[str]) -> list[Any]:
 
 
 def _ask_rule(source: Rule, book: Codebook, observations: np.ndarray) -> Any:
-    from ..data.tables.named_rows import NamedRows  # imports pandas
+    from ..data.named_rows import NamedRows  # imports pandas
 
     try:
         return source(NamedRows.of(observations, columns_of(book)))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, require
-from ..inference.curves import Curve
 
 require("matplotlib", "plots")
 
@@ -38,7 +38,7 @@ def check_picture(path: Path) -> None:
         raise InputError(f"The plot's name is {path}. Give one that ends in .png, .svg or .pdf.")
 
 
-def plot(curve: Curve, path: str | os.PathLike[str] | None, axes: Any) -> Any:
+def plot(curve: Mapping[str, Any], path: str | os.PathLike[str] | None, axes: Any) -> Any:
     """The user's own axes keep the user's style."""
     if path is not None:
         check_picture(Path(path))
@@ -47,37 +47,37 @@ def plot(curve: Curve, path: str | os.PathLike[str] | None, axes: Any) -> Any:
         draw(axes, curve)
         plain = {"parse_math": False, "usetex": False}  # a name such as "Price ($)" is not a formula
         axes.set_xlabel(abscissa(curve)[0], **plain)
-        axes.set_ylabel(f"Value, in units of {curve._about.reward}", **plain)
+        axes.set_ylabel(f"Value, in units of {curve['about']['reward']}", **plain)
         if path is not None:
             axes.figure.savefig(Path(path).expanduser(), dpi=150)
     return axes.figure
 
 
-def abscissa(curve: Curve) -> tuple[str, np.ndarray]:
+def abscissa(curve: Mapping[str, Any]) -> tuple[str, np.ndarray]:
     """The one action that varies along the grid. If several do, the points are numbered."""
-    varied = [name for name, values in curve.grid.items() if len(set(values)) > 1] or list(curve.grid)[:1]
+    varied = [name for name, values in curve["grid"].items() if len(set(values)) > 1] or list(curve["grid"])[:1]
     if len(varied) > 1:
-        return "Point of the grid", np.arange(len(curve.results), dtype=float)
-    return f"Shift to the policy's {varied[0]}" if curve.shifted else varied[0], np.array(curve.grid[varied[0]])
+        return "Point of the grid", np.arange(len(curve["points"]), dtype=float)
+    return f"Shift to the policy's {varied[0]}" if curve["shifted"] else varied[0], np.array(curve["grid"][varied[0]])
 
 
-def draw(axes: Axes, curve: Curve) -> None:
+def draw(axes: Axes, curve: Mapping[str, Any]) -> None:
     """With no text from the user."""
     order = (x := abscissa(curve)[1]).argsort()
-    values, reliable = (np.array([getattr(y, name) for y in curve.results])[order] for name in ("value", "reliable"))
-    x, interval, band = x[order], np.array(curve.interval())[order], np.array(curve.band())[order]
+    x, keys = x[order], ("value", "reliable", "interval", "band")
+    values, reliable, interval, band = (np.array([point[key] for point in curve["points"]])[order] for key in keys)
     for ends, alpha, label in ((band, 0.3, "95% for the whole curve"), (interval, 0.6, "95% for each point")):
         axes.fill_between(x, *ends.T, color=PALE, alpha=alpha, linewidth=0 if len(x) > 1 else 6, label=label)
     axes.plot(x, values, ":", color=BLUE, linewidth=1)
     axes.plot(x, np.where(reliable, values, np.nan), "o-", color=BLUE, markersize=3.5, label="estimate")
-    axes.axhline(curve.logging.value, color=DARK, linewidth=0.9, linestyle="--", label="the logging policy")
+    axes.axhline(curve["logging"]["value"], color=DARK, linewidth=0.9, linestyle="--", label="the logging policy")
     if not reliable.all():
         axes.plot(x[~reliable], values[~reliable], "o", color=_AMBER, markerfacecolor="white", label="not reliable")
         edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
         for start, stop in np.flatnonzero(np.diff(np.concatenate([[True], reliable, [True]]))).reshape(-1, 2):
             axes.axvspan(edges[start], edges[stop], color=_AMBER, alpha=0.1, linewidth=0)
     if reliable.any() and not reliable.all():  # a guess's interval must not flatten the rest
-        seen = np.concatenate([band[reliable].ravel(), [curve.logging.value]])
+        seen = np.concatenate([band[reliable].ravel(), [curve["logging"]["value"]]])
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, seen.min() - np.ptp(seen)), min(high, seen.max() + np.ptp(seen)))
     axes.set_ylabel("Value")

@@ -1,25 +1,17 @@
-"""An evaluation, a comparison or a curve as one self-contained HTML page."""
+"""Results as one self-contained HTML page. They come as plain values, in the form that `to_dict` gives."""
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from ..errors import InputError, require
-from ..inference.confounding import Confounding, obstacle
-from ..inference.curves import Curve
-from ..inference.results import LOGGING, Comparison, Estimate, Evaluation, Ranking, record_of
-from ..inference.subgroups import Subgroups
 from .template import TEMPLATE
 
-jinja2 = require("jinja2", "report")
-require("matplotlib", "report")
-
-from . import curve_plot, plots  # noqa: E402
-
-_Line = tuple[list[str], Estimate, str]  # a policy's name or a pair's, an estimate and a verdict
+Plain = Mapping[str, Any]
+_Line = tuple[list[str], Plain, str]  # a policy's name or a pair's, an estimate and a verdict
 
 # A diagnostic's title, format and meaning.
 _DIAGNOSTICS = {
@@ -39,120 +31,120 @@ _DIAGNOSTICS = {
 }
 
 
-def write(path: str | os.PathLike[str], result: Evaluation | Comparison | Curve, **more: Any) -> Path:
+def require_extra() -> Any:
+    """Jinja, once all that a page needs is known to be installed."""
+    jinja2 = require("jinja2", "report")
+    require("matplotlib", "report")
+    return jinja2
+
+
+def write(path: str | os.PathLike[str], page: str) -> Path:
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report's name is {path}. Give one that ends in .html.")
-    path.write_text(render(result, **more), encoding="utf-8", errors="backslashreplace")
+    path.write_text(page, encoding="utf-8", errors="backslashreplace")
     return path
 
 
 def render(
-    result: Evaluation | Comparison | Curve,
+    about: Plain,
     *,
-    curve: Curve | None = None,
-    by: Any = None,
-    confounding: Confounding | None = None,
-    policy: str = "the policy",
+    results: Mapping[str, Plain] | None = None,
+    ranking: Plain | None = None,
+    subgroups: Sequence[Plain] = (),
+    curve: Plain | None = None,
+    confounding: Plain | None = None,
     source: str = "",
-    options: Mapping[str, Any] | None = None,
+    options: Plain | None = None,
 ) -> str:
-    """The page. `policy` names a lone Evaluation, `source` names the data, and `options` are those of the call."""
-    if isinstance(result, Curve):
-        curve, about, parts = result, result._about, {"policies": [], "compared": False}
-    else:
-        logs = record_of(result[result.best] if isinstance(result, Comparison) else result).logs
-        about, parts = logs.about, _estimates(result, policy)
-        splits = [x if isinstance(x, Subgroups) else result.by(x) for x in (by if isinstance(by, list) else [by]) if x]
-        parts["subgroups"] = [_subgroups(x) for x in splits]
-        if confounding is None and not obstacle(logs):
-            confounding = result.confounding()
-    if not isinstance(curve, Curve | None):
-        raise InputError(f"curve is a {type(curve).__name__}. Give what torch_dpe.curve returned.")
-    if curve and (curve._about.data["fingerprint"], curve._about.estimand) != (
-        about.data["fingerprint"],
-        about.estimand,
-    ):
+    """The page. `results` come best first, `source` names the data, and `options` are those of the call."""
+    jinja2 = require_extra()
+    if curve and _question(curve["about"]) != _question(about):
         raise InputError("The curve is of other data or another horizon. Give it a page of its own: curve.to_html.")
-
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["rounded"] = _rounded
     return environment.from_string(TEMPLATE).render(
-        {"subgroups": []} | parts,
+        {**about, **_estimates(results or {}, ranking)},
+        subgroups=[_subgroups(split) for split in subgroups],
         curve=curve and _curve(curve),
         confounding=confounding,
-        estimand=about.estimand,
-        data=about.data,
-        episodes=about.episodes,
         source=source,
-        options=about.options if options is None else options,
+        options=about["options"] if options is None else options,
         version=__version__,
     )
 
 
-def _estimates(result: Evaluation | Comparison, policy: str) -> dict[str, Any]:
-    comparison = result if isinstance(result, Comparison) else None
-    results = {name: result[name] for name in result.ranking} if isinstance(result, Comparison) else {policy: result}
+def _question(about: Plain) -> tuple[str, str]:
+    return about["data"]["fingerprint"], about["estimand"]
+
+
+def _estimates(results: Mapping[str, Plain], ranking: Plain | None) -> dict[str, Any]:
     values = [_line([name], x) for name, x in results.items()]
     differences: list[_Line] = []
     rivals: list[str] = []
-    if comparison:
-        values.append((["The logging policy"], comparison.logging, "reliable"))
-        best, *others = comparison.ranking
-        differences = [_pair(comparison, name, LOGGING) for name in results]
-        differences += [_pair(comparison, name, best) for name in others]
-        rivals = [name for name in others if comparison.verdict(best, name) != "better"]
+    if ranking:
+        values.append((["The logging policy"], ranking["logging"], "reliable"))
+        leads = [x for x in ranking["differences"] if x["first"] == ranking["ranking"][0] and x["second"] in results]
+        differences = _gains(ranking) + [_reversed(lead) for lead in leads]
+        rivals = [lead["second"] for lead in leads if lead["verdict"] != "better"]
     return {
-        "compared": comparison is not None,
-        "policies": [_section(name, evaluation) for name, evaluation in results.items()],
+        "compared": ranking is not None,
+        "policies": [_section(name, result) for name, result in results.items()],
         "values": _rows(values),
         "differences": _rows(differences, zero=True),
         "rivals": rivals,
     }
 
 
-def _line(names: list[str], estimate: Estimate) -> _Line:
-    return names, estimate, "reliable" if estimate.reliable else "unreliable"
+def _line(names: list[str], estimate: Plain) -> _Line:
+    return names, estimate, "reliable" if estimate["reliable"] else "unreliable"
 
 
-def _pair(ranking: Ranking, first: str, second: str, prefix: str = "") -> _Line:
-    names = [f"{prefix}{first}", "the logging policy" if second == LOGGING else second]
-    return names, ranking.difference(first, second), ranking.verdict(first, second)
+def _gains(ranking: Plain, prefix: str = "") -> list[_Line]:
+    gains = [x for x in ranking["differences"] if x["second"] not in ranking["results"]]
+    return [([f"{prefix}{x['first']}", "the logging policy"], x, x["verdict"]) for x in gains]
 
 
-def _subgroups(split: Subgroups[Any]) -> dict[str, Any]:
-    if compared := isinstance(next(iter(split.values())), Ranking):
-        lines = [_pair(x, name, LOGGING, f"{label}: ") for label, x in split.items() for name in x.results]
+def _reversed(pair: Plain) -> _Line:
+    estimate = {"value": -pair["value"], "interval": [-end for end in reversed(pair["interval"])]}
+    verdict: str = pair["verdict"]
+    return [pair["second"], pair["first"]], estimate, {"better": "worse", "worse": "better"}.get(verdict, verdict)
+
+
+def _subgroups(split: Plain) -> dict[str, Any]:
+    if compared := "ranking" in split["subgroups"][0]:
+        lines = [line for x in split["subgroups"] for line in _gains(x, f"{x['subgroup']}: ")]
     else:
-        lines = [_line([str(label)], x) for label, x in split.items()]
-    rows = _rows(lines, zero=compared)
-    return {"column": split.column, "compared": compared, "rows": rows, "warnings": split.warnings}
+        lines = [_line([str(x["subgroup"])], x) for x in split["subgroups"]]
+    return {**split, "compared": compared, "rows": _rows(lines, zero=compared)}
 
 
-def _curve(curve: Curve) -> dict[str, Any]:
+def _curve(curve: Plain) -> dict[str, Any]:
+    from . import curve_plot, plots  # need matplotlib
+
     return {
-        "actions": ", ".join(curve.grid),
-        "shifted": curve.shifted,
+        **curve,
+        "actions": ", ".join(curve["grid"]),
         "picture": plots.picture(curve_plot.draw, curve, curve_plot.SIZE),
         "abscissa": curve_plot.abscissa(curve)[0],
-        "axes": list(curve.axes),
-        "points": list(zip(zip(*curve.grid.values(), strict=True), curve.rows(), strict=True)),
-        "error": min(high - low for low, high in curve.interval()),
-        "warnings": curve.warnings,
+        "points": list(zip(zip(*curve["grid"].values(), strict=True), curve["points"], strict=True)),
+        "error": min(x["interval"][1] - x["interval"][0] for x in curve["points"]),
     }
 
 
-def _section(name: str, result: Evaluation) -> dict[str, Any]:
+def _section(name: str, result: Plain) -> dict[str, Any]:
+    from . import plots  # needs matplotlib
+
     diagnostics = []
-    for key, number in result.diagnostics.items():
+    for key, number in result["diagnostics"].items():
         title, form, meaning = _DIAGNOSTICS.get(key, (key.replace("_", " ").capitalize(), ".3g", ""))
         diagnostics.append((title, format(number, form), meaning))
-    weighted = "effective_transitions" in result.diagnostics  # the direct method has no weights
+    weighted = "effective_transitions" in result["diagnostics"]  # the direct method has no weights
     return {
         "name": name,
         "result": result,
         "diagnostics": diagnostics,
-        "sensitivity": plots.picture(plots.sensitivity, result) if len(result.sensitivity) > 1 else None,
+        "sensitivity": plots.picture(plots.sensitivity, result) if len(result["sensitivity"]) > 1 else None,
         "overlap": plots.picture(plots.overlap, result),
         "weights": plots.picture(plots.weights, result) if weighted else None,
     }
@@ -160,7 +152,7 @@ def _section(name: str, result: Evaluation) -> dict[str, Any]:
 
 def _rows(lines: list[_Line], *, zero: bool = False) -> list[dict[str, Any]]:
     """Each estimate as text, and as positions in percent on a scale that all of them share."""
-    ends = [end for _, estimate, _ in lines for end in estimate.interval() if math.isfinite(end)] + [0.0] * zero
+    ends = [end for _, estimate, _ in lines for end in estimate["interval"] if math.isfinite(end)] + [0.0] * zero
     least, span = min(ends, default=0), max(ends, default=0) - min(ends, default=0)
 
     def place(x: float) -> float:
@@ -168,7 +160,7 @@ def _rows(lines: list[_Line], *, zero: bool = False) -> list[dict[str, Any]]:
 
     rows = []
     for names, estimate, verdict in lines:
-        numbers = (estimate.value, *estimate.interval())
+        numbers = (estimate["value"], *estimate["interval"])
         rows.append(
             {
                 "names": names,

@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,6 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
-
-from ..inference.results import Evaluation, critical
 
 BLUE, PALE, DARK = "#2563a8", "#8fb4dd", "#1f2933"
 STYLE = {
@@ -36,13 +34,14 @@ def picture(draw: Callable[[Axes, Any], None], result: Any, size: tuple[float, f
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def sensitivity(axes: Axes, result: Evaluation) -> None:
-    single = len(result.bandwidth) == 1
-    unit = 1 if single else result.bandwidth
-    widths = np.array([float((h / unit).log().mean().exp()) for h, _, _ in result.sensitivity])
-    values, errors = np.array([row[1:] for row in result.sensitivity]).T
-    half = critical(0.95, result.episodes) * errors
-    used = np.array([bool((h == result.bandwidth).all()) for h, _, _ in result.sensitivity])
+def sensitivity(axes: Axes, result: Mapping[str, Any]) -> None:
+    kept = np.array(result["bandwidth"])
+    tried, values, errors = (
+        np.array([x[key] for x in result["sensitivity"]]) for key in ("bandwidth", "value", "stderr")
+    )
+    single = len(kept) == 1
+    widths = np.exp(np.log(tried / (1 if single else kept)).mean(1))
+    half, used = result["critical"] * errors, (tried == kept).all(1)
     axes.errorbar(widths, values, half, fmt="o-", color=PALE, markersize=4, capsize=2)
     axes.errorbar(widths[used], values[used], half[used], fmt="o", color=BLUE, capsize=3)
     axes.set(xscale="log", ylabel="Estimated value")
@@ -54,8 +53,8 @@ def sensitivity(axes: Axes, result: Evaluation) -> None:
     axes.margins(x=0.12)
 
 
-def overlap(axes: Axes, result: Evaluation) -> None:
-    distances, size = result.distances.double().numpy(), len(result.bandwidth)
+def overlap(axes: Axes, result: Mapping[str, Any]) -> None:
+    distances, size = result["distances"], len(result["bandwidth"])
     top = max(float(np.quantile(distances, 0.99)), math.sqrt(size) + 3)
     edges = np.linspace(0, top, 31)
     _histogram(axes, distances, edges, "logged actions")
@@ -68,8 +67,8 @@ def overlap(axes: Axes, result: Evaluation) -> None:
     axes.legend()
 
 
-def weights(axes: Axes, result: Evaluation) -> None:
-    values = result.weights.double().numpy()
+def weights(axes: Axes, result: Mapping[str, Any]) -> None:
+    values = result["weights"]
     _histogram(axes, values, np.linspace(min(values.min(), 0), max(values.max(), 2), 31))
     axes.set(xlabel="Importance weight (mean size 1)", yscale="log", ylim=(0.5 / len(values), 1))
     axes.yaxis.set_major_formatter(_percent)

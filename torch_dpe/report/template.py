@@ -123,8 +123,8 @@ It is undecided if its interval holds zero.</p>
 {% set error = curve.error %}
 <tr>{% for x in point %}<td class="number">{{ "%.6g" % x }}</td>{% endfor %}
   <td class="number"><b>{{ row.value | rounded(error) }}</b></td>
-  <td class="number">{{ row.low | rounded(error) }} to {{ row.high | rounded(error) }}</td>
-  <td class="number">{{ row.band_low | rounded(error) }} to {{ row.band_high | rounded(error) }}</td>
+  <td class="number">{{ row.interval[0] | rounded(error) }} to {{ row.interval[1] | rounded(error) }}</td>
+  <td class="number">{{ row.band[0] | rounded(error) }} to {{ row.band[1] | rounded(error) }}</td>
   <td>{% if not row.reliable %}<span class="tag unreliable">not reliable</span>{% endif %}</td></tr>
 {% endfor %}
 </table></div>
@@ -144,8 +144,8 @@ It is undecided if its interval holds zero.</p>
 <div class="scroll"><table class="grid">
 <tr><th>A hidden confounder</th><th class="number">Share of the outcome</th><th class="number">Share of the action</th>
   <th class="number">Bounds</th><th class="number">With {{ "{:.0%}".format(confounding.level) }} confidence</th></tr>
-{% set error = confounding.interval()[1] - confounding.interval()[0] %}
-{% for row in confounding.rows()[:6] %}
+{% set error = confounding.interval[1] - confounding.interval[0] %}
+{% for row in confounding.scenarios[:6] %}
 <tr><td class="name"><bdi>{{ row.confounder }}</bdi></td>
   <td class="number">{{ "{:.1%}".format(row.cf_y) }}</td><td class="number">{{ "{:.1%}".format(row.cf_d) }}</td>
   <td class="number">{{ row.lower | rounded(error) }} to {{ row.upper | rounded(error) }}</td>
@@ -159,7 +159,7 @@ It is undecided if its interval holds zero.</p>
 <h2>{{ "Checks: " ~ policy.name if compared else "Checks" }}</h2>
 {{ sentences(result.warnings, "warnings") }}
 <p class="soft">{% if not result.warnings %}No warnings. {% endif %}Estimator {{ result.estimator }}, bandwidth
-{% for h in result.bandwidth.tolist() %}{{ "%.3g" % h }}{{ "." if loop.last else ", " }}{% endfor %}
+{% for h in result.bandwidth %}{{ "%.3g" % h }}{{ "." if loop.last else ", " }}{% endfor %}
  The interval combines a sampling error of {{ "%.2g" % result.stderr }} with a measured error of
 {{ "%.2g" % result.systematic }} for the fitted models and the smoothing.</p>
 <div class="plots">

@@ -15,9 +15,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..data import codebook
-from ..data.building import bounds
 from ..data.dataset import Dataset
 from ..errors import InputError, require
+from ..loading.building import bounds
 from ..policies.modes import evaluating
 from ..policies.onnx_file import OnnxPolicy
 from ..policies.origin import Origin, origin_of, set_origin

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .. import thresholds
 from ..data.codebook import kept_codebook
-from ..data.loading import load
-from ..data.unlabelled import NewRows, read_new_rows
 from ..errors import InputError, require
 from ..inference.overlap import far
+from ..loading.load import load
+from ..loading.unlabelled import NewRows, read_new_rows
 from ..networks.tensors import spread
 from ..policies.adapting import for_columns, needs_columns
 from ..policies.origin import Origin, origin_of

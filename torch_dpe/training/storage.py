@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.archive import Archive, write_archive
 from ..errors import InputError
+from ..io.archive import Archive, write_archive
 
 VERSIONS = {"checkpoint": 2, "policy": 1, "sample of the logs": 1}
 _INDEX = "index"

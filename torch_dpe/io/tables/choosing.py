@@ -1,0 +1,68 @@
+"""Whether a table holds single values in named columns, or the arrays of a library under their usual names."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..readers.arrays import KEYWORDS, read_arrays
+from ..readers.flat import MARKS
+from ..readers.names import NAMES, PART, REQUIRED
+from ..readers.reading import Reading
+from ..readers.sequences import columns
+from .cells import is_text
+from .opening import open_tables
+from .reader import ROLES, as_list, read_table
+from .table import Table
+from .vectors import has_vectors, spread_vectors
+
+
+def table_reading(sources: Sequence[Any], options: Mapping[str, Any], groups: Any) -> Reading:
+    wanted = [name for role in ROLES for name in as_list(options.get(role))] + [groups] * isinstance(groups, str)
+    if like := options.get("like"):
+        wanted += [entry["name"] for entry in like.get("observation_columns", [])] + like.get("action_names", [])
+    table = open_tables(sources, wanted, options.get("encoding"))
+    if "like" in options or not _holds_arrays(table, options):
+        spread_vectors(table, wanted)
+        return Reading(read_table, (table,))
+    arrays = {str(name): _array(table.frame.iloc[:, at]) for at, name in enumerate(table.frame.columns)}
+    return Reading(read_arrays, (arrays, table.source))
+
+
+def _holds_arrays(table: Table, options: Mapping[str, Any]) -> bool:
+    present = {str(name): table.frame.iloc[:, at] for at, name in enumerate(table.frame.columns)}
+    usual = {role: [name for name in names if name in present] for role, names in NAMES.items()}
+    usual["observations"] += [name for name in present if name.startswith(PART)]
+    names = {role: as_list(options.get(role)) or usual[role] for role in REQUIRED}
+    if table.source in ("text table", "workbook") or not all(names.values()) or options.keys() - set(KEYWORDS):
+        return False
+    if options.keys() >= set(REQUIRED):
+        used = [present.get(name) for role in REQUIRED for name in names[role]]
+        numeric = all(x is not None and (has_vectors(x) or not is_text(x)) for x in used)
+        return numeric and any(map(has_vectors, used)) and not options.keys() & {"episode", "time"} and _marked(usual)
+    if any(has_vectors(present[name]) for role in REQUIRED for name in names[role] if name in present):
+        return True
+    return _marked(usual) and not options.keys() & set(REQUIRED)
+
+
+def _marked(usual: Mapping[str, list[str]]) -> bool:
+    """The usual names are taken on trust only beside the usual marks of episodes."""
+    return any(usual[role] for role in (*MARKS, "densities"))
+
+
+def _array(column: pd.Series) -> Any:
+    if not has_vectors(column):
+        return column.to_numpy()
+    if isinstance(column.iloc[0], Mapping):
+        return columns([cell if isinstance(cell, Mapping) else {} for cell in column])
+    cells = [_nested(cell) for cell in column]
+    try:
+        return np.array(cells)
+    except ValueError:
+        return cells  # ragged, as where each row holds a whole episode
+
+
+def _nested(cell: Any) -> Any:
+    """Arrow gives a matrix as an array of arrays."""
+    return [_nested(part) for part in cell] if getattr(cell, "dtype", None) == np.dtype(object) else cell

@@ -1,0 +1,73 @@
+"""Several data sets as one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..data.dataset import Dataset
+from ..data.groups import with_groups
+from ..errors import InputError
+
+
+def join(parts: Sequence[Dataset]) -> Dataset:
+    """The episodes of each part in turn. Groups with the same id are one group."""
+    first = parts[0]
+    for index, part in enumerate(parts):
+        _check_alike(first, part, index)
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    fields: dict[str, Any] = {
+        name: torch.cat([getattr(part, name) for part in parts])
+        for name in ("observations", "actions", "rewards", "terminals", "timeouts")
+    }
+    logged = [part.log_probs for part in parts if part.log_probs is not None]
+    fields["log_probs"] = torch.cat(logged) if len(logged) == len(parts) else None
+    if logged and fields["log_probs"] is None:
+        notes.append("Only some parts have log densities, so all propensities are fitted.")
+    elif logged:
+        notes.append("If the parts had different logging policies, their log densities are not those of the mixture.")
+    if any(part.successors is not None for part in parts):
+        known = torch.cat([part.final_known for part in parts])
+        fields["successors"] = torch.cat([part.next_observations for part in parts])
+        fields["has_final"] = None if known.all() else known
+    metadata = first.metadata | {"source": f"{len(parts)} parts, the first a {first.metadata.get('source', 'Dataset')}"}
+    if dropped := sum(part.metadata.get("dropped_rows", 0) for part in parts):
+        metadata["dropped_rows"] = dropped
+    findings = {finding.kind: finding for part in reversed(parts) for finding in part.findings}
+    data = replace(first, **fields, groups=None, notes=tuple(notes), metadata=metadata, findings=(*findings.values(),))
+    if first.groups is None:
+        return data
+    return with_groups(data, np.concatenate([_group_ids(part, index) for index, part in enumerate(parts)]))
+
+
+def _group_ids(part: Dataset, index: int) -> np.ndarray:
+    assert part.groups is not None
+    names = part.metadata.get("group_names") or [f"{index}.{group}" for group in range(int(part.groups.max()) + 1)]
+    return np.array(names)[part.groups.numpy()]
+
+
+def _check_alike(first: Dataset, part: Dataset, index: int) -> None:
+    def facts(data: Dataset) -> dict[str, Any]:
+        bounds = data.action_bounds and [side.tolist() for side in data.action_bounds]
+        return {
+            "history. Give history= to load them all alike": data.history,
+            "observations. Load data of one task; for tables, give like= or pass the files together": (
+                data.observations.shape[1],
+                data.metadata.get("observation_columns"),
+            ),
+            "actions. Load data of one task": data.actions.shape[1],
+            "bounds. Give action_bounds=": bounds,
+            "precision. Give dtype=": data.rewards.dtype,
+            "being continuing. Give continuing=True, or load them apart": data.continuing,
+            "having groups. Load each with groups=": data.groups is None,
+        }
+
+    for (what, one), other in zip(facts(first).items(), facts(part).values(), strict=True):
+        if one != other:
+            raise InputError(f"Parts 0 and {index} differ in {what}.")
+    for key in ("observation_names", "action_names"):
+        names = [data.metadata.get(key, []) for data in (first, part)]
+        if all(names) and names[0] != names[1] and not any(x[0].startswith(("observation", "action")) for x in names):
+            raise InputError(f"Parts 0 and {index} name their columns differently: {names[0][:9]} and {names[1][:9]}.")

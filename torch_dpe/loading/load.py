@@ -1,0 +1,213 @@
+"""`load`: from whatever the user has to a Dataset."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..checks import examine
+from ..data.codebook import kept_codebook
+from ..data.dataset import Dataset
+from ..data.endings import as_continuing, checked_time_limit, with_time_limit
+from ..data.groups import with_groups
+from ..data.history import checked_history, with_history, without_history
+from ..errors import InputError
+from ..io.layout import as_array
+from ..io.log import Log
+from ..io.readers.reading import Reading
+from .building import DTYPES, bounds, build, converted
+from .joining import join
+from .sources import Rows, choose, parts_of
+
+
+def load(
+    source: Any,
+    *,
+    action_bounds: Any = None,
+    dtype: torch.dtype | None = None,
+    time_limit: int | None = None,
+    continuing: bool = False,
+    history: int | None = None,
+    groups: Any = None,
+    observations: str | Sequence[str] | None = None,
+    actions: str | Sequence[str] | None = None,
+    rewards: str | None = None,
+    next_observations: str | Sequence[str] | None = None,
+    terminals: str | None = None,
+    timeouts: str | None = None,
+    log_probs: str | None = None,
+    episode: Any = None,
+    time: str | None = None,
+    categorical: str | Sequence[str] | None = None,
+    missing: str | Mapping[str, str] | None = None,
+    like: Dataset | str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+) -> Dataset:
+    """Read and check logged episodes. What had to be inferred is in `notes`, and what looks wrong in `findings`.
+
+    Args:
+        source: A path (arrays, a table, a folder or a pattern), a local Minari id, a mapping of arrays, a DataFrame,
+            a Dataset, or an object of Minari, d3rlpy, Stable-Baselines3, TorchRL or SCOPE-RL; a list of any of
+            these; or a list of episodes or of steps.
+        action_bounds: `(low, high)`, each a number or one for each action, or a Box. Replaces the source's own.
+        dtype: `torch.float32` or `torch.float64`. The default is float32; a Dataset, saved or not, keeps its own.
+        time_limit: Episodes that reach this many steps were cut short there, whatever their flags say.
+        continuing: The rows are one unbroken log of a process with no start or end, or with `episode` several.
+        history: Add this many earlier observations and actions to each observation.
+        groups: The column, key or array of ids that episodes share if they are not independent, such as their shop.
+        observations, actions, rewards, next_observations, terminals, timeouts, log_probs: Columns, or keys.
+        episode: A key, array, column or columns of ids. In a table without them or flags, each row is an episode.
+        time: The column of numbers or dates that orders an episode's rows.
+        categorical: Columns to one-hot encode exactly as they are spelled, even if they hold numbers.
+        missing: How to treat a table's missing values: "refuse" (the default), "drop", "fill" or "carry"; or a
+            way for each role, as in {"observations": "fill", "rewards": "zero"}.
+        like: A Dataset made from a table, its saved file or a run's folder, whose encoding this table must share.
+        encoding, decimal, date_format: Settle what a text file leaves open, as in "cp1251", "," and "%d/%m/%Y".
+    """
+    if dtype is not None and dtype not in DTYPES:
+        raise InputError(f"dtype is {dtype!r}. Give torch.float32 or torch.float64.")
+    if not isinstance(continuing, bool):
+        raise InputError(f"continuing is {continuing!r}. Give True or False.")
+    model = None if like is None else kept_codebook(like) or load(like).metadata
+    if history is not None:
+        history = checked_history(history)
+    elif model is not None:
+        history = model.get("history", 0)
+    if model is not None and history != model.get("history", 0):
+        raise InputError(f"like= fixes history={model.get('history', 0)}. Leave out history=.")
+    time_limit = None if time_limit is None else checked_time_limit(time_limit)
+    episode, groups = _name_or_ids(episode), _name_or_ids(groups)
+    options = dict(
+        observations=observations,
+        actions=actions,
+        rewards=rewards,
+        next_observations=next_observations,
+        terminals=terminals,
+        timeouts=timeouts,
+        log_probs=log_probs,
+        episode=episode,
+        time=time,
+        categorical=categorical,
+        missing=missing,
+        like=model,
+        encoding=encoding,
+        decimal=decimal,
+        date_format=date_format,
+    )
+    options = {name: value for name, value in options.items() if value is not None}
+    request = Request(options, action_bounds, dtype, time_limit, continuing, history, groups)
+    try:
+        return _load(parts_of(source), request)
+    except MemoryError as error:
+        raise InputError(
+            "These data need more memory than this process may have. Leave out columns or categories, load fewer "
+            "rows, or give arrays in an .npz or HDF5 file, which can stay on disk."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `load`."""
+
+    options: dict[str, Any]  # those for the reader
+    action_bounds: Any
+    dtype: torch.dtype | None
+    time_limit: int | None
+    continuing: bool
+    history: int | None
+    groups: Any
+
+
+def _name_or_ids(given: Any) -> Any:
+    """A list of one name, as the command line gives it, is that name."""
+    return given[0] if isinstance(given, list | tuple) and len(given) == 1 and isinstance(given[0], str) else given
+
+
+def _load(sources: list[Any], request: Request) -> Dataset:
+    with ExitStack() as files:
+        parts = [x if isinstance(x, Dataset) else choose(x, request.options, files) for x in sources]
+        if all(isinstance(part, Rows) for part in parts):
+            parts = [Rows([table for part in parts if isinstance(part, Rows) for table in part.tables])]
+        if len(parts) == 1:
+            return _one(parts[0], request)
+
+        # An array of groups spans all the parts.
+        each = request if isinstance(request.groups, str) else replace(request, groups=None)
+        loaded = []
+        for index, (source, part) in enumerate(zip(sources, parts, strict=True)):
+            try:
+                loaded.append(_one(part, each, check=False))
+            except InputError as error:
+                raise InputError(f"{source if isinstance(source, Path) else f'Part {index}'}: {error}") from error
+    data = join(loaded)
+    return examine(data if each.groups is request.groups else with_groups(data, request.groups))
+
+
+def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -> Dataset:
+    groups = request.groups
+    if isinstance(part, Dataset):
+        _check_options(request.options | ({"groups": groups} if isinstance(groups, str) else {}), ())
+        data, examined = _converted(part, request), True
+    else:
+        log = _read(part, request)
+        wide = log.saved and as_array(log.rewards, "rewards").dtype == "float64"
+        data = build(log, request.dtype or (torch.float64 if wide else torch.float32), request.time_limit)
+        examined = log.examined
+        groups = groups if log.groups is None or log.saved else None
+
+    shaped = _reshaped(data, request)
+    if shaped is not data:
+        data, examined = replace(shaped, findings=tuple(x for x in data.findings if x.kind == "source")), False
+    if groups is not None:
+        data = with_groups(data, groups)
+    return examine(data) if check and not examined else data
+
+
+def _read(part: Reading | Rows, request: Request) -> Log:
+    if isinstance(part, Rows):
+        from ..io.tables.choosing import table_reading  # imports pandas
+
+        part = table_reading(part.tables, request.options, request.groups)
+    options = dict(request.options)
+    if request.continuing and "continuing" in part.keywords:
+        options["continuing"] = True
+    if isinstance(request.groups, str) or (request.groups is not None and "groups" in part.keywords):
+        options["groups"] = request.groups
+    _check_options(options, part.keywords)
+    log = part.reader(*part.arguments, **options)
+    if request.action_bounds is not None:
+        log.action_bounds = request.action_bounds
+    return log
+
+
+def _converted(data: Dataset, request: Request) -> Dataset:
+    if request.dtype is not None and request.dtype != data.rewards.dtype:
+        data = converted(data, request.dtype)
+    if request.action_bounds is None:
+        return data
+    return replace(data, action_bounds=bounds(request.action_bounds, data.actions.shape[1], data.actions.dtype))
+
+
+def _reshaped(data: Dataset, request: Request) -> Dataset:
+    """`data` with the episodes and history that were asked for, or itself if it has them."""
+    history = data.history if request.history is None else request.history
+    if request.time_limit is None and history == data.history and data.continuing >= request.continuing:
+        return data
+    data = without_history(data)  # a history stops at an episode's start, which may move
+    if request.time_limit is not None:
+        data = with_time_limit(data, request.time_limit)
+    if request.continuing:
+        data = as_continuing(data)
+    return with_history(data, history)
+
+
+def _check_options(options: Mapping[str, Any], accepted: Sequence[str]) -> None:
+    if unused := [f"{name}=" for name in options if name not in accepted]:
+        remedy = "Give groups= an array of ids." if unused == ["groups="] else "Leave that out."
+        raise InputError(f"This kind of source has no use for {', '.join(unused)}. {remedy}")

@@ -1,0 +1,123 @@
+"""Rows that are no steps, and numbers that are no propensities. Only what is certain is mended, and with a note."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..checks.stray_rows import padding, reset_rows, runs_on, typical_distance
+from ..data.dataset import Dataset, columns_at
+from ..data.endings import jumps
+from ..io.columns import after_endings
+from ..io.log import counted
+
+
+def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | None) -> tuple[Dataset, Tensor]:
+    """`data` without its stray rows, and which rows were kept.
+
+    `limits` marks the rows at which the source says that its log was cut, even if they also hold an ending.
+    `stretches` says that the source keeps its rows in separate pieces, so that those marks are complete.
+    """
+    kept = torch.ones_like(limits)
+
+    def drop(rows: Tensor, reason: str) -> None:
+        nonlocal data, limits
+        if rows.any():
+            kept[kept.clone()] = ~rows
+            data, limits = _without(data, rows, reason), _moved_up(limits, rows)
+
+    drop(padding(data), "padding")
+    drop(reset_rows(data), "each leads from a final observation to the next start, as an automatic reset does")
+    if (bounds := _stretch_ends(data, limits, stretches, time_limit)) is not None:
+        late = torch.from_numpy(after_endings(data.terminals.numpy(), bounds.numpy()))
+        flagged = stretches and bool(data.terminals[late].all()) and not data.terminals.all()
+        if late.any() and (flagged or runs_on(data, bounds)):
+            data = _cut(data, bounds)
+            drop(late, "they follow their episode's ending, with no reset between")
+        elif late.any() and stretches:
+            note = "Some of the source's episodes go on after a real ending. Those rows are read as new episodes."
+            data = replace(data, notes=(*data.notes, note))
+    return _without_reset_finals(data), kept
+
+
+def without_placeholders(data: Dataset) -> Dataset:
+    """Collectors write a log density of 0 where they have none, as for their first, random steps."""
+    if data.log_probs is None or (count := int((data.log_probs == 0).count_nonzero())) < 10:
+        return data
+    side = float((data.actions.amax(0) - data.actions.amin(0)).log().mean().exp())
+    if count == len(data) and 0.5 < side <= 1:
+        return data  # uniform actions over a unit of volume
+    note = f"The log density is exactly 0 in {counted(count, 'row')}, which is a placeholder. Propensities are fitted."
+    return replace(data, log_probs=None, notes=(*data.notes, note))
+
+
+def _stretch_ends(data: Dataset, limits: Tensor, stretches: bool, time_limit: int | None) -> Tensor | None:
+    """The rows after which the environment was certainly reset, if all of them can be known."""
+    if not data.terminals[:-1].any() or data.terminals.all():
+        return None
+    if stretches or (limits & data.terminals)[:-1].any():
+        return limits
+    if data.successors is not None:
+        breaks = jumps(data.observations, data.successors)
+        return limits | breaks if breaks.any() else None
+    # Where an ending hides the time limit's flag, the limit still falls at a fixed period.
+    marks = limits.nonzero()[:, 0] + 1
+    period = time_limit or (int(marks.diff(prepend=marks.new_zeros(1)).min()) if len(marks) > 2 else 0)
+    if period < 2 or (marks[marks < len(data)] % period).any():
+        return None
+    return torch.arange(1, len(data) + 1) % period == 0
+
+
+def _cut(data: Dataset, bounds: Tensor) -> Dataset:
+    """End an episode at each of `bounds`."""
+    timeouts = data.timeouts | (bounds & ~data.terminals)
+    return replace(data, timeouts=timeouts, has_final=_finals(data, data.terminals | timeouts))
+
+
+def _without(data: Dataset, rows: Tensor, reason: str) -> Dataset:
+    columns = columns_at(data, (~rows).nonzero()[:, 0])
+    ends = _moved_up(data.terminals | data.timeouts, rows)
+    columns["timeouts"] = ends & ~columns["terminals"]
+    count = int(rows.count_nonzero())
+    return replace(
+        data,
+        **columns,
+        has_final=_finals(data, (~rows).nonzero()[ends, 0]),
+        notes=(*data.notes, f"Dropped {counted(count, 'row')}: {reason}."),
+        metadata=data.metadata | {"dropped_rows": data.metadata.get("dropped_rows", 0) + count},
+    )
+
+
+def _moved_up(marks: Tensor, dropped: Tensor) -> Tensor:
+    """`marks` for the rows that stay. A dropped row's mark passes to the last row before it."""
+    owners = ((~dropped).cumsum(0) - 1)[marks]
+    result = marks.new_zeros(int((~dropped).count_nonzero()))
+    result[owners[owners >= 0]] = True
+    return result
+
+
+def _finals(data: Dataset, last_rows: Tensor) -> Tensor | None:
+    """`has_final` for the episodes that stop at `last_rows`."""
+    if data.has_final is None:
+        return None
+    known = torch.ones_like(data.terminals)
+    known[data.offsets[1:] - 1] = data.has_final
+    return known[last_rows]
+
+
+def _without_reset_finals(data: Dataset) -> Dataset:
+    """An environment that resets within a step returns the next start in place of the final observation."""
+    cuts = data.timeouts[:-1].nonzero()[:, 0]
+    if data.successors is None or len(cuts) < 10 or len(data) < 2 * data.num_episodes:
+        return data
+    linked = cuts[(data.successors[cuts] == data.observations[cuts + 1]).all(1)]
+    if len(linked) < 0.9 * len(cuts):
+        return data
+    linked = linked[linked > 0]
+    if typical_distance(data, linked, linked + 1) <= 3 * typical_distance(data, linked - 1, linked):
+        return data  # one process, cut into pieces
+    successors = data.successors.clone()
+    successors[data.timeouts] = data.observations[data.timeouts]
+    note = "At the time limits, the next observation is the next episode's start. Those final ones are unknown."
+    has_final = data.final_known & data.terminals[data.offsets[1:] - 1]
+    return replace(data, successors=successors, has_final=has_final, notes=(*data.notes, note))
