@@ -36,6 +36,9 @@ def summarize(data: Dataset) -> dict[str, Any]:
         "returns": _spread(returns)
         | {"stderr": float(returns.std()) / math.sqrt(len(returns)) if len(returns) > 1 else None},
         "log_probs": None if data.log_probs is None else _spread(data.log_probs),
+        "costs": [] if data.costs is None else _columns(data.costs, list(data.cost_names), "cost"),
+        "weights": None if data.weights is None else _spread(data.weights),
+        "unfinished_starts": 0 if data.unfinished_starts is None else len(data.unfinished_starts),
         "dropped_rows": data.metadata.get("dropped_rows", 0),
         "observations": observations,
         "actions": actions,

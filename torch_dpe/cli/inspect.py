@@ -53,12 +53,16 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     }
     if summary["groups"]:
         facts["Groups"] = f"{summary['groups']:,}"
+    if summary["weights"]:
+        facts["Weights"] = _spread(summary["weights"])
+    if summary["unfinished_starts"]:
+        facts["Unfinished"] = f"{summary['unfinished_starts']:,} more episodes, lost before their first outcome"
     if summary["continuing"]:
         facts["Continuing"] = "each episode is one unbroken log"
     if summary["history"]:
         facts["History"] = f"{summary['history']} earlier in each observation"
     yield from (f"{name:<14}{fact}" for name, fact in facts.items())
-    for kind in ("observations", "actions"):
+    for kind in filter(summary.get, ("observations", "actions", "costs")):
         columns = summary[kind]
         names = [name if (name := column["name"]).isprintable() else repr(name) for column in columns[:SHOWN]]
         yield f"\n{kind.capitalize()} ({len(columns)})"

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..io.archive import HEADER_KEY, VERSION, write_archive
 from ..io.encoding import encode
 from ..io.findings import Finding
-from ..io.log import Log
+from ..io.log import UNFINISHED, Log
 from ..io.memory import chunks, gather
 from ..io.to_minari import write_minari
 
@@ -47,6 +47,16 @@ class Dataset:
     continuing: bool = False  # is each episode a stretch of a process with no start and no end?
     history: int = 0  # earlier steps whose observations and actions are part of each observation
     findings: tuple[Finding, ...] = ()  # what looks wrong in the logs as a whole
+    costs: Tensor | None = None  # [N, C], more outcomes, summed and discounted as the rewards are
+    cost_names: tuple[str, ...] = ()
+    weights: Tensor | None = None  # [episodes], how much each counts, as given
+    # Episodes that were lost before their first outcome. They have no transition, but belong to the population.
+    unfinished_starts: Tensor | None = None  # [M, S]
+    unfinished_weights: Tensor | None = None  # [M], if there are weights
+    unfinished_hosts: Tensor | None = (
+        None  # [M], the episode that each goes with in `select`: a random one of its group
+    )
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # [episodes] each: a table's other columns, never saved
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -113,13 +123,9 @@ class Dataset:
     def select(self, episodes: Tensor | Sequence[int]) -> Dataset:
         """A copy that holds only the given episodes. Large columns are mapped from a temporary file."""
         episodes = torch.as_tensor(episodes)
-        changes = columns_at(self, self.rows_of(episodes)[0])
+        changes = columns_at(self, self.rows_of(episodes)[0]) | episodes_at(self, episodes)
         if self.has_final is not None:
             changes["has_final"] = self.has_final[episodes]
-        if self.groups is not None:
-            kept, changes["groups"] = self.groups[episodes].unique(return_inverse=True)
-            if names := self.metadata.get("group_names"):
-                changes["metadata"] = self.metadata | {"group_names": [names[group] for group in kept.tolist()]}
         return replace(self, **changes)
 
     def split(self, fraction: float, *, seed: int = 0) -> tuple[Dataset, Dataset]:
@@ -161,14 +167,16 @@ class Dataset:
             "metadata": self.metadata,
             "continuing": self.continuing,
             "history": self.history,
+            "cost_names": self.cost_names,
             "findings": [asdict(finding) for finding in self.findings],
         }
         write_archive(Path(path).expanduser(), {HEADER_KEY: np.array(json.dumps(header)), **self._arrays()})
 
     def to_minari(self, dataset_id: str, **details: Any) -> Any:
         """Write and return a local Minari data set. `details`, such as `author`, go to Minari."""
-        arrays = self._arrays() | {"has_final": self.final_known.numpy()}
+        arrays = {key: array for key, array in self._arrays().items() if key not in UNFINISHED}
         log = Log("data set", **arrays, metadata=self.metadata)
+        log.has_final, log.costs = self.final_known, {x: log.costs[:, at] for at, x in enumerate(self.cost_names)}
         return write_minari(log, self.successors_of(self.offsets[1:] - 1).numpy(), dataset_id, **details)
 
     def _arrays(self) -> dict[str, Any]:
@@ -178,13 +186,43 @@ class Dataset:
             tensors |= {"next_observations": self.successors, "has_final": self.final_known}
         if self.action_bounds is not None:
             tensors["action_bounds"] = torch.stack(self.action_bounds)
+        tensors |= {name: getattr(self, name) for name in ("costs", "weights", *UNFINISHED)}
         return {key: tensor.numpy(force=True) for key, tensor in tensors.items() if tensor is not None}
 
 
 def columns_at(data: Dataset, rows: Tensor) -> dict[str, Any]:
     """Copies of the fields that have a value for each row."""
-    names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors")
+    names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors", "costs")
     return {name: gather(getattr(data, name), rows) for name in names if getattr(data, name) is not None}
+
+
+def episodes_at(data: Dataset, episodes: Tensor) -> dict[str, Any]:
+    """The fields that have a value for each episode, for new episodes that come from these old ones.
+
+    An old episode may occur several times, as when it is cut into pieces. Its unfinished starts go with the first.
+    """
+    changes: dict[str, Any] = {"extras": {name: values[episodes.numpy()] for name, values in data.extras.items()}}
+    if data.weights is not None:
+        changes["weights"] = data.weights[episodes]
+    if data.groups is not None:
+        kept, changes["groups"] = data.groups[episodes].unique(return_inverse=True)
+        if names := data.metadata.get("group_names"):
+            changes["metadata"] = data.metadata | {"group_names": [names[group] for group in kept.tolist()]}
+    if data.unfinished_starts is not None:
+        nowhere = len(episodes)
+        places = torch.full((data.num_episodes,), nowhere)
+        hosts = places.scatter_reduce(0, episodes % len(places), torch.arange(nowhere), "amin")[hosts_of(data)]
+        stay = hosts < nowhere
+        for name, values in zip(UNFINISHED, (data.unfinished_starts, data.unfinished_weights, hosts), strict=True):
+            changes[name] = values[stay] if values is not None and stay.any() else None
+    return changes
+
+
+def hosts_of(data: Dataset) -> Tensor:
+    """The episode that each unfinished start goes with, [M]. In a data set made by hand, they are dealt in turn."""
+    if data.unfinished_hosts is not None:
+        return data.unfinished_hosts
+    return torch.arange(0 if data.unfinished_starts is None else len(data.unfinished_starts)) % data.num_episodes
 
 
 def units_of(data: Dataset) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..io.log import counted
 from ..io.memory import chunks
-from .dataset import Dataset
+from .dataset import Dataset, episodes_at
 
 
 def jumps(observations: Tensor, successors: Tensor, slack: Tensor | float = 0.0) -> Tensor:
@@ -44,7 +44,7 @@ def with_time_limit(data: Dataset, limit: int) -> Dataset:
         terminals=data.terminals & ~cuts,
         timeouts=data.timeouts | cuts,
         has_final=has_final,
-        groups=None if data.groups is None else data.groups.repeat_interleave(data.lengths)[ends],
+        **episodes_at(data, torch.arange(data.num_episodes).repeat_interleave(data.lengths)[ends]),
         notes=(*data.notes, f"{stem} {counted(int((cuts & ~data.timeouts).sum()), 'more row')} as time limits."),
     )
 

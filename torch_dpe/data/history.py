@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from numbers import Integral
 
+import torch
+
 from ..errors import InputError
 from ..io import limits
 from ..io.lags import advance, widen
@@ -33,6 +35,11 @@ def with_history(data: Dataset, history: int) -> Dataset:
     past = [f"{name} (t-{lag})" for lag in range(1, history + 1) for name in names + actions]
     # The metadata repeat the history, since they alone must be enough to encode new rows.
     metadata = data.metadata | {"observation_names": names + past, "action_names": actions, "history": history}
+    if (starts := data.unfinished_starts) is not None:
+        none = starts.new_zeros(len(starts), data.actions.shape[1])
+        data = replace(
+            data, unfinished_starts=widen(starts, none, torch.zeros(len(starts), dtype=torch.int64), history)
+        )
     return replace(data, observations=observations, successors=successors, history=history, metadata=metadata)
 
 
@@ -44,5 +51,6 @@ def without_history(data: Dataset) -> Dataset:
     metadata = {key: value for key, value in data.metadata.items() if key != "history"}
     if "observation_names" in metadata:
         metadata["observation_names"] = metadata["observation_names"][:width]
-    successors = None if data.successors is None else data.successors[:, :width]
-    return replace(data, observations=data.observations[:, :width], successors=successors, history=0, metadata=metadata)
+    wide = {name: getattr(data, name) for name in ("observations", "successors", "unfinished_starts")}
+    narrow = {name: x[:, :width] for name, x in wide.items() if x is not None}
+    return replace(data, **narrow, history=0, metadata=metadata)

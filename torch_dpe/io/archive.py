@@ -16,7 +16,7 @@ from ..errors import InputError
 from . import memory
 
 HEADER_KEY = "torch_dpe"  # the member of a saved data set that holds its version, notes and metadata, as JSON
-VERSION = 2  # 2 added groups, continuing, history and findings
+VERSION = 3  # 2 added groups, continuing, history and findings; 3 added costs, weights and unfinished starts
 
 _LOCAL_HEADER = 30  # bytes before a zip member's name; the last four give the lengths of the name and extra field
 _ZIP64_FIELD = 20

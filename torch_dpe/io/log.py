@@ -5,6 +5,8 @@ from typing import Any
 
 from .findings import Finding
 
+UNFINISHED = ("unfinished_starts", "unfinished_weights", "unfinished_hosts")
+
 
 @dataclass
 class Log:
@@ -20,6 +22,11 @@ class Log:
     next_observations: Any = None
     has_final: Any = None  # for each episode: is its last next observation real?
     groups: Any = None  # an id for each row, or for each episode
+    weights: Any = None  # likewise
+    costs: Any = None  # an array for each name
+    lost: Any = None  # for each row: does it hold only the observation at which its episode was lost?
+    extras: dict[str, Any] = field(default_factory=dict)  # other columns, with a value for each flagged episode
+    unfinished: dict[str, Any] = field(default_factory=dict)  # a saved data set's arrays under `UNFINISHED`
     ends: Any = None  # for each row: does one of the source's own stretches of rows stop here?
     observation_space: Any = None
     observation_keys: list[str] | None = None  # in the order that the user named them

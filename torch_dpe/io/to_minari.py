@@ -35,6 +35,7 @@ def write_minari(log: Log, finals: np.ndarray, dataset_id: str, **details: Any) 
         infos: dict[str, list[Any]] = {OBSERVED: [True] * (rows.stop - rows.start) + [known]}
         if log.log_probs is not None:
             infos[LOG_PROB] = [0.0, *log.log_probs[rows].tolist()]
+        infos |= {name: [0.0, *values[rows].tolist()] for name, values in log.costs.items()}
         episode = minari.data_collector.EpisodeBuffer(
             observations=np.vstack([observations[rows], finals[index]]),
             actions=actions[rows],

@@ -1,5 +1,6 @@
 """From a reader's Log to a Dataset: every check that all formats share."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -7,21 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, hosts_of
 from ..data.endings import jumps, with_time_limit
-from ..data.groups import with_groups
+from ..data.groups import with_groups, with_weights
 from ..errors import InputError
-from ..io.columns import as_labels, check_continuous, check_length, flags, one_column
-from ..io.layout import Layout, arrange, as_array, column_names, describe, order_notes
+from ..io.columns import check_continuous, check_length, flags, one_column
+from ..io.layout import Layout, arrange, as_array, column_names, describe, in_memory, order_notes
 from ..io.limits import check_observations
 from ..io.log import Log, counted
 from ..io.memory import as_tensor, chunks, side_by_side
+from .censoring import censored
 from .repairs import repair, without_placeholders
 
 DTYPES: dict[torch.dtype, np.dtype] = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
+_NUMBERS = (
+    *("observations", "actions", "rewards", "log_probs", "successors"),
+    *("costs", "weights", "unfinished_starts", "unfinished_weights"),
+)
 
 
-def build(log: Log, dtype: torch.dtype, time_limit: int | None = None) -> Dataset:
+def build(log: Log, dtype: torch.dtype, time_limit: int | None = None, mend: bool = True) -> Dataset:
     """Check a log and make it a Dataset. The log's arrays are never written to."""
     data = _rows(log, dtype)
     limits = data.timeouts if log.ends is None else data.timeouts | as_tensor(log.ends)
@@ -29,19 +35,24 @@ def build(log: Log, dtype: torch.dtype, time_limit: int | None = None) -> Datase
     if log.has_final is not None and data.successors is not None:
         data = replace(data, has_final=as_tensor(flags(log.has_final, "has_final", data.num_episodes)))
     if log.saved:
-        return data if log.groups is None else replace(data, groups=_saved_groups(log.groups, data))
+        return _restored(data, log)
 
-    groups = log.groups
-    if log.raw:
-        count = len(data)
+    count, kept = len(data), np.ones(len(data), bool)
+    if log.raw and mend:
         data, kept = repair(data, limits, stretches=log.ends is not None, time_limit=time_limit)
-        if groups is not None and len(groups) == count > len(data):
-            groups = as_labels(groups, "groups")[kept.numpy()]
-    data = without_placeholders(data)
-    if groups is None:
-        return data
-    # Groups may change where nothing but the time limit ends an episode.
-    return with_groups(data if time_limit is None else with_time_limit(data, time_limit), groups)
+    if time_limit is not None and not (log.groups is None and log.weights is None):
+        data = with_time_limit(data, time_limit)  # they may change where nothing else ends an episode
+    for values, attach in ((log.groups, with_groups), (log.weights, with_weights)):
+        if values is not None:
+            values = in_memory(values)
+            data = attach(data, values[kept] if values.shape[:1] == (count,) else values)
+    if log.extras:
+        ends = log.terminals | log.timeouts
+        sources = (ends.cumsum() - ends)[kept][data.offsets[:-1].numpy()]
+        data = replace(data, extras={name: values[sources] for name, values in log.extras.items()})
+    if log.lost is not None:
+        data = censored(data, as_tensor(log.lost[kept])[data.offsets[1:] - 1])
+    return without_placeholders(data) if mend else data
 
 
 def _rows(log: Log, dtype: torch.dtype) -> Dataset:
@@ -71,6 +82,7 @@ def _rows(log: Log, dtype: torch.dtype) -> Dataset:
     observations = matrix(log.observations, "observations", layout)
     actions = matrix(log.actions, "actions", action_layout)
     successors = None if log.next_observations is None else matrix(log.next_observations, "next_observations", layout)
+    costs, cost_names = _costs(log.costs or {}, count, numbers)
     return Dataset(
         observations=observations,
         actions=actions,
@@ -91,6 +103,8 @@ def _rows(log: Log, dtype: torch.dtype) -> Dataset:
         continuing=log.continuing,
         history=log.history,
         findings=tuple(log.findings),
+        costs=costs,
+        cost_names=cost_names,
     )
 
 
@@ -111,10 +125,34 @@ def _settle_flags(data: Dataset, cut_at_jumps: bool) -> Dataset:
     return replace(data, timeouts=timeouts, notes=tuple(notes))
 
 
-def _saved_groups(groups: np.ndarray, data: Dataset) -> Tensor:
-    if groups.shape != (data.num_episodes,) or not np.array_equal(found := np.unique(groups), np.arange(len(found))):
-        raise InputError("The saved groups do not number the episodes from 0. Save the data set again.")
-    return torch.tensor(groups, dtype=torch.int64)
+def _costs(costs: Mapping[str, Any], count: int, dtype: np.dtype) -> tuple[Tensor | None, tuple[str, ...]]:
+    """A key with several numbers in each row gives the costs `key[0]`, `key[1]` and so on."""
+    blocks = {name: _finite([as_array(values, name)], name, count, dtype) for name, values in costs.items()}
+    widths = {name: block.shape[1] for name, block in blocks.items()}
+    names = tuple(name if width == 1 else f"{name}[{at}]" for name, width in widths.items() for at in range(width))
+    return as_tensor(np.hstack(list(blocks.values()))) if blocks else None, names
+
+
+def _restored(data: Dataset, log: Log) -> Dataset:
+    """With a saved data set's other arrays."""
+    if (groups := log.groups) is not None:
+        if groups.shape != (data.num_episodes,) or not np.array_equal(
+            found := np.unique(groups), np.arange(len(found))
+        ):
+            raise InputError("The saved groups do not number the episodes from 0. Save the data set again.")
+        data = replace(data, groups=torch.tensor(groups, dtype=torch.int64))
+    if log.weights is not None:
+        data = with_weights(data, log.weights)
+    if not log.unfinished:
+        return data
+    arrays: dict[str, Any] = {name: torch.tensor(as_array(x, name)) for name, x in log.unfinished.items()}
+    data = replace(data, **{name: x.long() if "hosts" in name else x.to(data.rewards) for name, x in arrays.items()})
+    hosts, starts, weights = hosts_of(data), data.unfinished_starts, data.unfinished_weights
+    sound = starts is not None and starts.shape == (*hosts.shape, data.observations.shape[1])
+    sound = sound and (weights is None or weights.shape == hosts.shape)
+    if not (sound and ((hosts >= 0) & (hosts < data.num_episodes)).all()):
+        raise InputError("The saved unfinished starts do not fit the episodes. Save the data set again.")
+    return data
 
 
 def bounds(given: Any, width: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -142,9 +180,9 @@ def bounds(given: Any, width: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 def converted(data: Dataset, dtype: torch.dtype) -> Dataset:
     """The same data set in another precision."""
     changes: dict[str, Any] = {}
-    for name in ("observations", "actions", "rewards", "log_probs", "successors"):
-        if (tensor := getattr(data, name)) is not None:
-            changes[name] = as_tensor(_finite([as_array(tensor, name)], name, len(data), DTYPES[dtype])).view_as(tensor)
+    for name in _NUMBERS:
+        if (x := getattr(data, name)) is not None:
+            changes[name] = as_tensor(_finite([as_array(x, name)], name, len(x), DTYPES[dtype])).view_as(x)
     if data.action_bounds is not None:
         changes["action_bounds"] = bounds(data.action_bounds, data.actions.shape[1], dtype)
     return replace(data, **changes)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, hosts_of
 from ..data.groups import with_groups
 from ..errors import InputError
+from ..io.log import UNFINISHED
 
 
 def join(parts: Sequence[Dataset]) -> Dataset:
@@ -20,8 +21,12 @@ def join(parts: Sequence[Dataset]) -> Dataset:
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     fields: dict[str, Any] = {
         name: torch.cat([getattr(part, name) for part in parts])
-        for name in ("observations", "actions", "rewards", "terminals", "timeouts")
+        for name in ("observations", "actions", "rewards", "terminals", "timeouts", "costs", "weights")
+        if getattr(first, name) is not None
     }
+    fields |= _unfinished(parts)
+    shared = [name for name, x in first.extras.items() if all(_same_kind(x, part.extras.get(name)) for part in parts)]
+    fields["extras"] = {name: np.concatenate([part.extras[name] for part in parts]) for name in shared}
     logged = [part.log_probs for part in parts if part.log_probs is not None]
     fields["log_probs"] = torch.cat(logged) if len(logged) == len(parts) else None
     if logged and fields["log_probs"] is None:
@@ -35,11 +40,22 @@ def join(parts: Sequence[Dataset]) -> Dataset:
     metadata = first.metadata | {"source": f"{len(parts)} parts, the first a {first.metadata.get('source', 'Dataset')}"}
     if dropped := sum(part.metadata.get("dropped_rows", 0) for part in parts):
         metadata["dropped_rows"] = dropped
-    findings = {finding.kind: finding for part in reversed(parts) for finding in part.findings}
+    findings = {x.text if x.kind == "source" else x.kind: x for part in reversed(parts) for x in part.findings}
     data = replace(first, **fields, groups=None, notes=tuple(notes), metadata=metadata, findings=(*findings.values(),))
     if first.groups is None:
         return data
     return with_groups(data, np.concatenate([_group_ids(part, index) for index, part in enumerate(parts)]))
+
+
+def _unfinished(parts: Sequence[Dataset]) -> dict[str, Any]:
+    firsts = np.cumsum([0, *(part.num_episodes for part in parts[:-1])]).tolist()
+    each = [(x.unfinished_starts, x.unfinished_weights, hosts_of(x) + at) for x, at in zip(parts, firsts, strict=True)]
+    columns = zip(*(fields for fields in each if fields[0] is not None), strict=True)
+    return {name: None if x[0] is None else torch.cat(x) for name, x in zip(UNFINISHED, columns, strict=False)}
+
+
+def _same_kind(one: np.ndarray, other: np.ndarray | None) -> bool:
+    return other is not None and one.dtype.kind == other.dtype.kind
 
 
 def _group_ids(part: Dataset, index: int) -> np.ndarray:
@@ -62,6 +78,8 @@ def _check_alike(first: Dataset, part: Dataset, index: int) -> None:
             "precision. Give dtype=": data.rewards.dtype,
             "being continuing. Give continuing=True, or load them apart": data.continuing,
             "having groups. Load each with groups=": data.groups is None,
+            "having weights. Load each with weights=": data.weights is None,
+            "costs. Load each with the same costs=": data.cost_names,
         }
 
     for (what, one), other in zip(facts(first).items(), facts(part).values(), strict=True):

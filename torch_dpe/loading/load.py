@@ -13,7 +13,7 @@ from ..checks import examine
 from ..data.codebook import kept_codebook
 from ..data.dataset import Dataset
 from ..data.endings import as_continuing, checked_time_limit, with_time_limit
-from ..data.groups import with_groups
+from ..data.groups import with_groups, with_weights
 from ..data.history import checked_history, with_history, without_history
 from ..errors import InputError
 from ..io.layout import as_array
@@ -33,9 +33,12 @@ def load(
     continuing: bool = False,
     history: int | None = None,
     groups: Any = None,
+    weights: Any = None,
+    repair: bool = True,
     observations: str | Sequence[str] | None = None,
     actions: str | Sequence[str] | None = None,
     rewards: str | None = None,
+    costs: str | Sequence[str] | None = None,
     next_observations: str | Sequence[str] | None = None,
     terminals: str | None = None,
     timeouts: str | None = None,
@@ -60,20 +63,24 @@ def load(
         time_limit: Episodes that reach this many steps were cut short there, whatever their flags say.
         continuing: The rows are one unbroken log of a process with no start or end, or with `episode` several.
         history: Add this many earlier observations and actions to each observation.
-        groups: The column, key or array of ids that episodes share if they are not independent, such as their shop.
+        groups: The columns, key or array of ids that episodes share if they are not independent, such as their shop.
+        weights: The column, key or array that says how much each episode counts, as in a survey.
+        repair: False keeps the rows and log densities that look like padding, automatic resets or placeholders.
+        costs: Columns or keys of more outcomes, which are summed and discounted as the rewards are.
         observations, actions, rewards, next_observations, terminals, timeouts, log_probs: Columns, or keys.
         episode: A key, array, column or columns of ids. In a table without them or flags, each row is an episode.
         time: The column of numbers or dates that orders an episode's rows.
         categorical: Columns to one-hot encode exactly as they are spelled, even if they hold numbers.
         missing: How to treat a table's missing values: "refuse" (the default), "drop", "fill" or "carry"; or a
-            way for each role, as in {"observations": "fill", "rewards": "zero"}.
+            way for each role, as in {"observations": "fill", "rewards": "censored"}.
         like: A Dataset made from a table, its saved file or a run's folder, whose encoding this table must share.
         encoding, decimal, date_format: Settle what a text file leaves open, as in "cp1251", "," and "%d/%m/%Y".
     """
     if dtype is not None and dtype not in DTYPES:
         raise InputError(f"dtype is {dtype!r}. Give torch.float32 or torch.float64.")
-    if not isinstance(continuing, bool):
-        raise InputError(f"continuing is {continuing!r}. Give True or False.")
+    for name, switch in (("continuing", continuing), ("repair", repair)):
+        if not isinstance(switch, bool):
+            raise InputError(f"{name} is {switch!r}. Give True or False.")
     model = None if like is None else kept_codebook(like) or load(like).metadata
     if history is not None:
         history = checked_history(history)
@@ -82,16 +89,17 @@ def load(
     if model is not None and history != model.get("history", 0):
         raise InputError(f"like= fixes history={model.get('history', 0)}. Leave out history=.")
     time_limit = None if time_limit is None else checked_time_limit(time_limit)
-    episode, groups = _name_or_ids(episode), _name_or_ids(groups)
+    marks = {name: _name_or_ids(x) for name, x in (("groups", groups), ("weights", weights)) if x is not None}
     options = dict(
         observations=observations,
         actions=actions,
         rewards=rewards,
+        costs=_cost_names(costs),
         next_observations=next_observations,
         terminals=terminals,
         timeouts=timeouts,
         log_probs=log_probs,
-        episode=episode,
+        episode=_name_or_ids(episode),
         time=time,
         categorical=categorical,
         missing=missing,
@@ -101,7 +109,7 @@ def load(
         date_format=date_format,
     )
     options = {name: value for name, value in options.items() if value is not None}
-    request = Request(options, action_bounds, dtype, time_limit, continuing, history, groups)
+    request = Request(options, action_bounds, dtype, time_limit, continuing, history, marks, repair)
     try:
         return _load(parts_of(source), request)
     except MemoryError as error:
@@ -121,12 +129,34 @@ class Request:
     time_limit: int | None
     continuing: bool
     history: int | None
-    groups: Any
+    marks: dict[str, Any]  # the groups and weights that were given, each as names or as an array
+    repair: bool
 
 
 def _name_or_ids(given: Any) -> Any:
     """A list of one name, as the command line gives it, is that name."""
     return given[0] if isinstance(given, list | tuple) and len(given) == 1 and isinstance(given[0], str) else given
+
+
+def _cost_names(costs: Any) -> list[str] | None:
+    names = [] if costs is None else list(costs) if isinstance(costs, list | tuple) else [costs]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            "costs= takes the names of columns or keys, not values. Add them to the source, and name them."
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"costs= names a column twice: {names}. Name each once.")
+    return names or None
+
+
+def _named(marks: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: given for name, given in marks.items() if isinstance(given, str)}
+
+
+def _marked(data: Dataset, marks: Mapping[str, Any]) -> Dataset:
+    for name, values in marks.items():
+        data = (with_groups if name == "groups" else with_weights)(data, values)
+    return data
 
 
 def _load(sources: list[Any], request: Request) -> Dataset:
@@ -137,35 +167,34 @@ def _load(sources: list[Any], request: Request) -> Dataset:
         if len(parts) == 1:
             return _one(parts[0], request)
 
-        # An array of groups spans all the parts.
-        each = request if isinstance(request.groups, str) else replace(request, groups=None)
+        each = replace(request, marks=_named(request.marks))  # an array spans all the parts
         loaded = []
         for index, (source, part) in enumerate(zip(sources, parts, strict=True)):
             try:
                 loaded.append(_one(part, each, check=False))
             except InputError as error:
                 raise InputError(f"{source if isinstance(source, Path) else f'Part {index}'}: {error}") from error
-    data = join(loaded)
-    return examine(data if each.groups is request.groups else with_groups(data, request.groups))
+    return examine(_marked(join(loaded), {name: x for name, x in request.marks.items() if name not in each.marks}))
 
 
 def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -> Dataset:
-    groups = request.groups
+    marks = request.marks
     if isinstance(part, Dataset):
-        _check_options(request.options | ({"groups": groups} if isinstance(groups, str) else {}), ())
+        _check_options(request.options | _named(marks), ())
         data, examined = _converted(part, request), True
     else:
         log = _read(part, request)
         wide = log.saved and as_array(log.rewards, "rewards").dtype == "float64"
-        data = build(log, request.dtype or (torch.float64 if wide else torch.float32), request.time_limit)
+        data = build(
+            log, request.dtype or (torch.float64 if wide else torch.float32), request.time_limit, request.repair
+        )
         examined = log.examined
-        groups = groups if log.groups is None or log.saved else None
+        marks = {name: x for name, x in marks.items() if log.saved or getattr(log, name) is None}
 
     shaped = _reshaped(data, request)
     if shaped is not data:
         data, examined = replace(shaped, findings=tuple(x for x in data.findings if x.kind == "source")), False
-    if groups is not None:
-        data = with_groups(data, groups)
+    data = _marked(data, marks)
     return examine(data) if check and not examined else data
 
 
@@ -173,12 +202,11 @@ def _read(part: Reading | Rows, request: Request) -> Log:
     if isinstance(part, Rows):
         from ..io.tables.choosing import table_reading  # imports pandas
 
-        part = table_reading(part.tables, request.options, request.groups)
+        part = table_reading(part.tables, request.options, request.marks)
     options = dict(request.options)
     if request.continuing and "continuing" in part.keywords:
         options["continuing"] = True
-    if isinstance(request.groups, str) or (request.groups is not None and "groups" in part.keywords):
-        options["groups"] = request.groups
+    options |= {name: x for name, x in request.marks.items() if isinstance(x, str) or name in part.keywords}
     _check_options(options, part.keywords)
     log = part.reader(*part.arguments, **options)
     if request.action_bounds is not None:
@@ -209,5 +237,7 @@ def _reshaped(data: Dataset, request: Request) -> Dataset:
 
 def _check_options(options: Mapping[str, Any], accepted: Sequence[str]) -> None:
     if unused := [f"{name}=" for name in options if name not in accepted]:
-        remedy = "Give groups= an array of ids." if unused == ["groups="] else "Leave that out."
+        remedy = {"groups=": "Give groups= an array of ids.", "weights=": "Give weights= an array."}.get(
+            unused[0], "Leave that out."
+        )
         raise InputError(f"This kind of source has no use for {', '.join(unused)}. {remedy}")

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from ..io.columns import after_endings
 from ..io.log import counted
 
 
-def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | None) -> tuple[Dataset, Tensor]:
+def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | None) -> tuple[Dataset, np.ndarray]:
     """`data` without its stray rows, and which rows were kept.
 
     `limits` marks the rows at which the source says that its log was cut, even if they also hold an ending.
@@ -37,7 +38,7 @@ def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | 
         elif late.any() and stretches:
             note = "Some of the source's episodes go on after a real ending. Those rows are read as new episodes."
             data = replace(data, notes=(*data.notes, note))
-    return _without_reset_finals(data), kept
+    return _without_reset_finals(data), kept.numpy()
 
 
 def without_placeholders(data: Dataset) -> Dataset:

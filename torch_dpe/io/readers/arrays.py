@@ -7,16 +7,16 @@ from ...errors import InputError
 from ..log import Log
 from .fields import Fields, Roles, find_roles, list_keys, rows_in
 from .flat import MARKS, read_flat
-from .stretches import end_to_end, split_stacked
+from .stretches import LABELS, end_to_end, split_stacked
 
 KEYWORDS = (
     *("observations", "actions", "rewards", "next_observations", "terminals", "timeouts", "log_probs"),
-    *("episode", "time", "groups", "continuing"),
+    *("episode", "time", "groups", "weights", "costs", "continuing"),
 )
 
 
 def read_arrays(arrays: Mapping[str, Any], source: str = "mapping of arrays", /, **options: Any) -> Log:
-    """The options are among `KEYWORDS`. All but `continuing` name keys, and `episode` and `groups` may be arrays."""
+    """The options are among `KEYWORDS`. All but `continuing` name keys, and ids and weights may be arrays."""
     if arrays.get("n_actions") is not None:
         raise InputError(f"The {source} has n_actions, so its actions are discrete. torch_dpe needs continuous ones.")
     roles = _roles(arrays, source, options)
@@ -51,8 +51,8 @@ def _roles(arrays: Mapping[str, Any], source: str, options: Mapping[str, Any]) -
 
 
 def _given_ids(options: Mapping[str, Any]) -> Fields:
-    """The ids that were passed as arrays, and not as keys."""
-    return {role: options[role] for role in ("episode", "groups") if not isinstance(options.get(role), str | None)}
+    """The ids and weights that were passed as arrays, and not as keys."""
+    return {role: options[role] for role in LABELS if not isinstance(options.get(role), str | None)}
 
 
 def _mark_episodes(fields: Fields, roles: Roles, continuing: bool, subject: str, keys: str) -> None:

@@ -45,6 +45,11 @@ class Roles:
 
     def _value(self, arrays: Mapping[str, Any], role: str) -> Any:
         key = self.keys[role]
+        if role == "costs":
+            costs = {name: lookup(arrays, name) for name in _listed(key)}
+            if any(x is None for x in costs.values()):
+                return None
+            return {name: list(x) if isinstance(x, tuple) else x for name, x in costs.items()}
         if isinstance(key, str):
             value = lookup(arrays, key)
             if self.images and role.endswith("observations") and isinstance(value, Mapping):
@@ -121,7 +126,7 @@ def _chosen(arrays: Mapping[str, Any], role: str, keys: Any) -> str | list[str]:
     for key in keys:
         if not has(arrays, key):
             raise unknown(f"key for {role}", key, map(str, arrays))
-    if len(keys) > 1 and role not in STRUCTURED:
+    if len(keys) > 1 and role not in (*STRUCTURED, "costs"):
         raise InputError(f"{role}= names {len(keys)} keys. Combine them into one array.")
     return keys if len(keys) > 1 else keys[0]
 

@@ -13,7 +13,7 @@ from .fields import Fields, Roles, rows_in
 
 MARKS = {"terminals", "timeouts", "dones", "ends", "starts", "finals", "episode", "lengths", "splits"}
 FLAGS = ("terminals", "timeouts", "dones", "ends", "starts", "finals", "absorbing")
-ROWS = ("observations", "actions", "rewards", "next_observations", "log_probs", "groups")
+ROWS = ("observations", "actions", "rewards", "next_observations", "log_probs", "costs", "groups", "weights")
 
 
 def read_flat(source: str, fields: Fields, roles: Roles) -> Log:
@@ -63,8 +63,8 @@ def keep_rows(log: Log, rows: np.ndarray, count: int) -> None:
     for name in (*ROWS, "terminals", "timeouts", "ends"):
         if (values := getattr(log, name)) is None:
             continue
-        if name == "groups":
-            log.groups = np.asarray(values)[rows] if len(values) == count else values
+        if name in ("groups", "weights"):
+            setattr(log, name, np.asarray(values)[rows] if len(values) == count else values)
         elif (found := rows_in(values, name)) == count:
             setattr(log, name, take(values, rows))
         else:

@@ -1,7 +1,7 @@
 """Minari data sets, in any of its storage formats."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +41,8 @@ def local_minari(name: str) -> Path:
     return folder
 
 
-def read_minari(dataset: Any, /, *, log_probs: str | None = None) -> Log:
-    """`log_probs` names the entry of the infos that holds them."""
+def read_minari(dataset: Any, /, *, log_probs: str | None = None, costs: Sequence[str] = ()) -> Log:
+    """The keywords name entries of the infos."""
     check_continuous(dataset.action_space)
     episodes, terminated, has_final, unflagged, early = [], [], [], 0, 0
     for episode in _episodes(dataset):
@@ -58,10 +58,12 @@ def read_minari(dataset: Any, /, *, log_probs: str | None = None) -> Log:
             "actions": episode.actions,
             "rewards": episode.rewards,
         }
-        if log_probs and log_probs not in infos:
-            raise unknown(f"entry of episode {episode.id}'s infos", log_probs, infos)
+        for name in filter(None, (log_probs, *costs)):
+            if name not in infos:
+                raise unknown(f"entry of episode {episode.id}'s infos", name, infos)
         if (key := log_probs or LOG_PROB) in infos:
             fields["log_probs"] = infos[key][-steps:]  # the first info is the reset's
+        fields["costs"] = {name: infos[name][-steps:] for name in costs}
         episodes.append(fields)
         terminated.append(bool(episode.terminations[-1]))
         has_final.append(stored > steps and bool(infos.get(OBSERVED, [True])[-1]))

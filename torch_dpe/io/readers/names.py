@@ -36,6 +36,7 @@ _HINTS = {
     "log_probs": r"log_?(prob|p$|pi|lik|dens)|pscore|propensit|action_prob",
     "timeouts": r"truncat|time_?out|time_?limit",
     "terminals": r"termina|(^|[_.])dones?$",
+    "costs": r"^costs?$",
     "episode": r"^(episodes?|eps?|traj(ectory)?)([_ ]?(ids?|index|idx|number))?$",
 }
 

@@ -6,10 +6,10 @@ from typing import Any
 from ...errors import InputError
 from ..archive import HEADER_KEY, VERSION, Archive
 from ..findings import Finding
-from ..log import Log
+from ..log import UNFINISHED, Log
 
 REQUIRED = ("observations", "actions", "rewards", "terminals", "timeouts")
-OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds", "groups")
+OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds", "groups", "weights")
 
 
 def read_saved(archive: Archive, /) -> Log:
@@ -26,6 +26,10 @@ def read_saved(archive: Archive, /) -> Log:
         if header["version"] > 1:
             log.continuing, log.history = header["continuing"], header["history"]
             log.findings, log.examined = [Finding(**finding) for finding in header["findings"]], True
+        if names := header.get("cost_names"):
+            costs = archive["costs"]
+            log.costs = {name: costs[:, at] for at, name in enumerate(names)}
+        log.unfinished = {key: archive[key] for key in UNFINISHED if key in archive}
         return log
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
+    except (LookupError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{archive.path} is not a whole saved data set ({error!r}). Save it again.") from error

@@ -11,7 +11,7 @@ from ..log import counted
 from .fields import Fields, rows_in
 
 END_FLAGS = ("terminals", "timeouts", "dones")
-LABELS = ("episode", "groups")
+LABELS = ("episode", "groups", "weights")  # of which an episode may have just one
 
 
 def split_stacked(fields: Fields, notes: list[str]) -> list[Fields] | None:
@@ -86,11 +86,11 @@ def _time_comes_first(fields: Fields, shape: tuple[int, ...]) -> bool:
 
 
 def _split(fields: Fields, count: int) -> list[Fields]:
-    groups = fields.get("groups")
-    if groups is not None and len(groups) != count:  # an id for each row, end to end
-        lengths = np.array([len(part) for part in fields["rewards"]])
-        if len(groups) == lengths.sum():
-            fields = fields | {"groups": np.split(np.asarray(groups), lengths.cumsum()[:-1])}
+    for role in fields.keys() & {"groups", "weights"}:
+        if len(fields[role]) != count:  # one for each row, end to end
+            lengths = np.array([len(part) for part in fields["rewards"]])
+            if len(fields[role]) == lengths.sum():
+                fields = fields | {role: np.split(np.asarray(fields[role]), lengths.cumsum()[:-1])}
     for role, values in fields.items():
         for _, array in leaves(values):
             if (found := len(array) if hasattr(array, "__len__") else 1) != count:

@@ -13,13 +13,14 @@ from ..readers.reading import Reading
 from ..readers.sequences import columns
 from .cells import is_text
 from .opening import open_tables
-from .reader import ROLES, as_list, read_table
+from .reader import ROLES, as_list, mark_names, read_table
 from .table import Table
 from .vectors import has_vectors, spread_vectors
 
 
-def table_reading(sources: Sequence[Any], options: Mapping[str, Any], groups: Any) -> Reading:
-    wanted = [name for role in ROLES for name in as_list(options.get(role))] + [groups] * isinstance(groups, str)
+def table_reading(sources: Sequence[Any], options: Mapping[str, Any], marks: Mapping[str, Any]) -> Reading:
+    wanted = [name for role in ROLES for name in as_list(options.get(role))]
+    wanted += [name for given in marks.values() for name in mark_names(given)]
     if like := options.get("like"):
         wanted += [entry["name"] for entry in like.get("observation_columns", [])] + like.get("action_names", [])
     table = open_tables(sources, wanted, options.get("encoding"))

@@ -1,5 +1,6 @@
 """Which episode and group each row of a table belongs to."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +21,13 @@ def group_labels(table: Table, column: pd.Series) -> pd.Series:
     """Each row's group, checked as an episode's id is."""
     _ranks(table, column, "group")
     return cells.labels(column)
+
+
+def joint_labels(columns: Sequence[pd.Series]) -> pd.Series:
+    """One label from several, such as a hospital and its ward."""
+    if len(columns) == 1:
+        return columns[0]
+    return pd.Series([json.dumps(labels, ensure_ascii=False) for labels in zip(*columns, strict=True)])
 
 
 def _ranks(table: Table, column: pd.Series, kind: str = "episode") -> np.ndarray:

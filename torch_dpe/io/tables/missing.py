@@ -8,15 +8,19 @@ import pandas as pd
 from ...errors import InputError, unknown
 from ..log import counted
 from . import cells
+from .faults import Faults
 from .ordering import Order
 from .table import Table
 
 WAYS = {
     "observations": ("refuse", "drop", "fill", "carry"),
     "actions": ("refuse", "drop"),
-    "rewards": ("refuse", "drop", "zero", "last"),
+    "rewards": ("refuse", "drop", "zero", "last", "censored"),
+    "costs": ("refuse", "drop", "zero", "last"),
     "log_probs": ("refuse", "drop"),
+    "weights": ("refuse", "drop"),
 }
+OF_A_STEP = ("actions", "costs", "log_probs")  # which a row that is no step may leave blank
 
 
 def ways_by_role(missing: str | Mapping[str, str]) -> dict[str, str]:
@@ -50,8 +54,11 @@ def refuse_gaps(table: Table, original: pd.Series, column: pd.Series, role: str,
     remedies = [f"{option('drop')} (leave out their episodes)"]
     if role == "observations":
         remedies += [f"{option('fill')} (the mean)", f"{option('carry')} (the latest value)"]
+    if role in ("rewards", "costs"):
+        nothing = f"nothing was {'earned' if role == 'rewards' else 'spent'}"
+        remedies += [f"{option('zero')} ({nothing})", f"{option('last')} (the outcome comes in the last row)"]
     if role == "rewards":
-        remedies += [f"{option('zero')} (nothing was earned)", f"{option('last')} (the outcome comes in the last row)"]
+        remedies += [f"{option('censored')} (likewise, and episodes that lack it are kept as far as they were seen)"]
     message = f"{table.cell(original, gaps)}. It has {counted(gaps.sum(), 'missing value')} in all. Fill them in, "
     message += f"or choose {' or '.join(remedies)}"
     if not pd.api.types.is_float_dtype(column) and (cells.text(original)[gaps] != "").any():
@@ -60,15 +67,39 @@ def refuse_gaps(table: Table, original: pd.Series, column: pd.Series, role: str,
     raise InputError(message + "." + f" If the {table.unit} holds units, delete it." * bool(gaps.iloc[0]))
 
 
-def with_zeros(table: Table, rewards: pd.Series, order: Order, way: str) -> pd.Series:
-    """Blank rewards as 0. Under "last", one in an episode's last row stays missing."""
-    rows = np.arange(len(rewards))
+def censor(
+    table: Table,
+    raw: Mapping[str, list[pd.Series]],
+    parsed: dict[str, list[pd.Series]],
+    order: Order,
+    ways: Mapping[str, str],
+) -> np.ndarray:
+    """Which of the table's rows hold only the observation at which an episode was lost. Their blanks become zeros."""
+    lost = np.zeros(len(table.frame), bool)
+    if ways["rewards"] != "censored":
+        return lost
+    lost[order.positions[order.last]] = True
+    lost &= parsed["rewards"][0].isna().to_numpy()
+    faults = Faults()
+    for role in ("rewards", *OF_A_STEP):
+        parsed[role] = [column.mask(lost & column.isna(), 0.0) for column in parsed[role]]
+        for original, column in zip(raw[role], parsed[role], strict=True):
+            with faults.noting():
+                refuse_gaps(table, original, column, role, ways)
+    faults.refuse()
+    return lost
+
+
+def with_zeros(table: Table, column: pd.Series, order: Order, way: str, role: str) -> pd.Series:
+    """Blank rewards or costs as 0. Under "last", one in an episode's last row stays missing."""
+    if way not in ("zero", "last", "censored"):
+        return column
+    rows = np.arange(len(column))
     kept, last = np.isin(rows, order.positions), np.isin(rows, order.positions[order.last])
-    blanks = rewards.isna() & kept & ~(last & (way == "last"))
-    if way not in ("zero", "last") or not blanks.any():
-        return rewards
-    note = f"Read {counted(blanks.sum(), 'blank reward')} as 0."
-    if final := int((blanks & last).sum()):
-        note += f" Of these, {final:,} are in an episode's last row: if its outcome is unknown, choose 'last'."
-    table.notes.append(note)
-    return rewards.mask(blanks, 0.0)
+    blanks = column.isna() & kept & ~(last & (way == "last"))
+    if blanks.any():
+        note = f"Read {counted(blanks.sum(), f'blank {role[:-1]}')} as 0."
+        if (final := int((blanks & last).sum())) and role == "rewards":
+            note += f" Of these, {final:,} are in an episode's last row: if its outcome is unknown, choose 'censored'."
+        table.notes.append(note)
+    return column.mask(blanks, 0.0)

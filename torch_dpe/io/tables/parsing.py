@@ -10,12 +10,13 @@ from ...errors import InputError, unknown
 from . import cells, covariates
 from .faults import Faults
 from .ids import episode_numbers, group_labels
-from .missing import WAYS, refuse_gaps
+from .missing import OF_A_STEP, WAYS, refuse_gaps
 from .ordering import Order, arrange
 from .table import Table, fold
 from .times import is_numeric_time
 
 Columns = dict[str, list[pd.Series]]  # by role
+AMOUNTS = ("actions", "rewards", "log_probs", "costs", "weights")
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def parse(table: Table, raw: Columns, how: Settings, stream: bool) -> tuple[Colu
     numeric += [column for column in raw["time"] if is_numeric_time(column, how.date_format)]
     mark = None
     with faults.noting():
-        mark = cells.find_decimal(table, numeric + raw["actions"] + raw["rewards"] + raw["log_probs"], how.decimal)
+        mark = cells.find_decimal(table, numeric + [column for role in AMOUNTS for column in raw[role]], how.decimal)
     if mark is None:  # no number can be read without it
         faults.refuse()
     assert mark is not None
@@ -48,7 +49,7 @@ def parse(table: Table, raw: Columns, how: Settings, stream: bool) -> tuple[Colu
     for role, column, entry in [item for item in encoded if item[2]] + [(*item, {}) for item in plain]:
         with faults.noting():
             parsed[role].append(_values(table, column, role, entry, mark))
-            if role in WAYS:
+            if role in WAYS and not (role in OF_A_STEP and how.ways["rewards"] == "censored"):  # `censor` checks those
                 refuse_gaps(table, column, parsed[role][-1], role, how.ways)
 
     order = Order(np.arange(len(table.frame)), np.arange(len(table.frame)))
@@ -78,6 +79,11 @@ def _values(table: Table, column: pd.Series, role: str, entry: dict, mark: str) 
         return covariates.values(table, column, entry, mark)
     if role == "groups":
         return group_labels(table, column)
+    if role == "weights":
+        weights = cells.numbers(table, column, mark)
+        if (weights < 0).any():
+            raise InputError(f"{table.cell(column, weights < 0)}. A weight must be 0 or more.")
+        return weights
     if role not in ("terminals", "timeouts"):
         return cells.numbers(table, column, mark, " Actions must be amounts, not categories." * (role == "actions"))
     flags = cells.numbers(table, column, mark, words=cells.FLAGS)

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..columns import after_endings, as_labels
+from ..columns import after_endings, as_labels, one_column
 from ..findings import Finding
 from ..log import Log, counted
 from ..readers.names import unused_notes
 from . import covariates
+from .dropouts import differing
 from .faults import Faults
-from .missing import WAYS, ways_by_role, with_zeros
+from .ids import joint_labels
+from .missing import WAYS, censor, ways_by_role, with_zeros
 from .opening import drop_filler, refuse_total_label, refuse_total_values
 from .ordering import Order
 from .parsing import Columns, Settings, parse
@@ -22,9 +24,10 @@ from .table import Table, fold, listed
 Names = str | Sequence[str] | None
 
 MANY_TABLES = 20  # from which each is likely to be an episode
+MOST_MARKS = 10  # columns that name a group together
 ROLES = (
     *("observations", "actions", "rewards", "next_observations"),
-    *("terminals", "timeouts", "log_probs", "episode", "time"),
+    *("terminals", "timeouts", "log_probs", "episode", "time", "costs"),
 )
 
 
@@ -41,7 +44,9 @@ def read_table(
     log_probs: Names = None,
     episode: Names = None,
     time: Names = None,
+    costs: Names = None,
     groups: Any = None,
+    weights: Any = None,
     continuing: bool = False,
     categorical: Names = None,
     missing: str | Mapping[str, str] = "refuse",
@@ -58,32 +63,41 @@ def read_table(
     if table.files and as_list(time) and not (as_list(episode) or stream):
         table.frame[episode := "(table)"] = table.file_numbers
         table.notes.append("With a time column and no episode column, each table is one episode.")
-    given = (observations, actions, rewards, next_observations, terminals, timeouts, log_probs, episode, time)
+    given = (observations, actions, rewards, next_observations, terminals, timeouts, log_probs, episode, time, costs)
     spread = [[part for name in as_list(names) for part in table.vectors.get(fold(name), [name])] for names in given]
-    roles = _roles(**dict(zip(ROLES, spread, strict=True)), groups=groups if isinstance(groups, str) else None)
-    row_groups = _row_groups(table, groups)
+    roles = _roles(
+        **dict(zip(ROLES, spread, strict=True)), groups=mark_names(groups, table), weights=mark_names(weights, table)
+    )
+    arrays = {role: x for role, x in (("groups", groups), ("weights", weights)) if x is not None and not roles[role]}
+    by_row = {role: _as_column(table, values, role) for role, values in arrays.items()}
     filler = _prepare(table, roles)
     raw = {role: [table.column(name) for name in names] for role, names in roles.items()}
-    raw["groups"] += [] if row_groups is None else [row_groups[table.frame.index]]
+    raw |= {role: [column[table.frame.index]] for role, column in by_row.items() if column is not None}
 
     settings = Settings(as_list(categorical), ways, like["observation_columns"] if like else None, decimal, date_format)
     parsed, plan, order = parse(table, raw, settings, stream)
     refuse_total_values(table, parsed["actions"] + parsed["rewards"])
-    if groups is not None and not raw["groups"] and (np.diff(order.positions[order.last]) < 0).any():
-        raise InputError("The table's episodes are not in the order of their ids. Give groups= an id for each row.")
+    for role in arrays:
+        if not raw[role] and (np.diff(order.positions[order.last]) < 0).any():
+            raise InputError(f"The table's episodes are not in the order of their ids. Give {role}= one for each row.")
 
-    log = Log(table.source, None, None, None, None, notes=table.notes, groups=groups)
+    log = Log(table.source, None, None, None, None, notes=table.notes)
     log.dropped(filler, "empty, or the header again")
     order = _divide(table, parsed, order, bool(roles["episode"]), log)
-    parsed["rewards"] = [with_zeros(table, parsed["rewards"][0], order, ways["rewards"])]
+    lost = censor(table, raw, parsed, order, ways)
+    for role in ("rewards", "costs"):
+        parsed[role] = [with_zeros(table, column, order, ways[role], role) for column in parsed[role]]
     order = _complete(parsed, order, ways, continuing, log)
+    log.lost = lost[order.positions] if lost[order.positions].any() else None
     parsed = {role: [column.iloc[order.positions] for column in columns] for role, columns in parsed.items()}
 
     plan = plan if like else _completed_plan(table, plan, parsed)
     _encode(table, plan, parsed, order, ways["observations"], log)
     log.actions, log.rewards = np.column_stack(parsed["actions"]), parsed["rewards"][0]
     log.log_probs = next(iter(parsed["log_probs"]), None)
-    log.groups = next(iter(parsed["groups"]), groups)
+    log.costs = {str(column.name): column for column in parsed["costs"]}
+    log.groups = joint_labels(parsed["groups"]) if parsed["groups"] else groups
+    log.weights = next(iter(parsed["weights"]), weights)
     log.terminals = _real_endings(table, parsed, order, continuing, stream and not roles["episode"])
     log.timeouts = order.last & ~log.terminals
     log.raw = stream and not roles["episode"]
@@ -103,6 +117,13 @@ def as_list(names: Names) -> list[str]:
     return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]
 
 
+def mark_names(given: Any, table: Table | None = None) -> list[str]:
+    """The columns that groups= or weights= names: none if it is an array of values."""
+    if isinstance(given, list | tuple) and len(given) <= MOST_MARKS and all(isinstance(x, str) for x in given):
+        return list(given) if table is None or set(map(fold, given)) & set(map(fold, table.names)) else []
+    return [given] if isinstance(given, str) else []
+
+
 def _columns_like(like: Mapping[str, Any], observations: Names, categorical: Names) -> list[str]:
     if "observation_columns" not in like:
         raise InputError("like= must be a data set that was made from a table. Leave it out, or give such a one.")
@@ -116,7 +137,7 @@ def _columns_like(like: Mapping[str, Any], observations: Names, categorical: Nam
 
 def _roles(**given: Names) -> dict[str, list[str]]:
     roles = {role: as_list(names) for role, names in given.items()}
-    for role in ("rewards", "terminals", "timeouts", "log_probs", "time"):
+    for role in ("rewards", "terminals", "timeouts", "log_probs", "time", "weights"):
         if len(roles[role]) > 1:
             raise InputError(f"{role}= names {len(roles[role])} columns. Combine them into one.")
     if len(roles["next_observations"]) not in (0, len(roles["observations"])):
@@ -132,11 +153,10 @@ def _roles(**given: Names) -> dict[str, list[str]]:
     return roles
 
 
-def _row_groups(table: Table, groups: Any) -> pd.Series | None:
-    """An array with an id for each of the table's rows, as one more column."""
-    if isinstance(groups, str | None) or len(labels := as_labels(groups, "groups")) != len(table.frame):
-        return None
-    return pd.Series(labels, table.frame.index, name="groups")
+def _as_column(table: Table, values: Any, role: str) -> pd.Series | None:
+    """An array with a value for each of the table's rows, as one more column."""
+    values = as_labels(values, role) if role == "groups" else np.ravel(one_column(values, role))
+    return pd.Series(values, table.frame.index, name=role) if len(values) == len(table.frame) else None
 
 
 def _prepare(table: Table, roles: dict[str, list[str]]) -> int:
@@ -186,6 +206,9 @@ def _complete(parsed: Columns, order: Order, ways: Mapping[str, str], continuing
     gaps = np.logical_or.reduce(
         [np.zeros(len(order.positions), bool), *(x.isna().to_numpy()[order.positions] for x in dropping)]
     )
+    if not continuing and gaps.any():
+        seen = parsed["observations"] + parsed["actions"] + parsed["rewards"]
+        log.findings += differing(seen, order, np.isin(order.episodes, order.episodes[gaps]))
     if continuing:
         order = Order(order.positions, order.episodes + gaps.cumsum())
         log.dropped(gaps.sum(), "they have missing values, and the log is broken where they were")
