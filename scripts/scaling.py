@@ -21,7 +21,7 @@ from torch import nn
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
-from torch_dpe.workers import launched
+from torch_dpe.runtime.workers import launched
 
 STATES, ACTIONS, LENGTH, GAMMA = 17, 6, 100, 0.95
 SYSTEM = LinearSystem(torch.eye(STATES, ACTIONS), cost=0.1)

@@ -20,7 +20,7 @@ from torch_dpe.networks.tensors import fast_dtype
 from torch_dpe.nuisances.learner import Learner
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem
-from torch_dpe.workers import Workers
+from torch_dpe.runtime.workers import Workers
 
 SHORTER = 5  # operations are counted on a fit this many times shorter, since counting is slow
 

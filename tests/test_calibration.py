@@ -5,7 +5,7 @@ import pytest
 import torch
 from problems import noise
 
-from torch_dpe import calibration
+from torch_dpe.formulas import calibration
 
 
 @pytest.mark.parametrize("seed", range(3))

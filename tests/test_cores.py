@@ -15,7 +15,8 @@ import torch
 from problems import SYSTEM, TINY, linear
 
 import torch_dpe as dpe
-from torch_dpe import budgets, cores, forks
+from torch_dpe.runtime import cores, forks
+from torch_dpe.settings import budgets
 
 DATA = SYSTEM.logs(60, horizon=4)
 forking = pytest.mark.skipif(not forks.possible(), reason="this system cannot fork safely")
@@ -122,7 +123,7 @@ def test_nothing_is_forked_while_another_thread_is_in_the_library(use):
 def test_a_job_dies_with_its_caller_and_repeats_none_of_its_output():
     program = """
 import os, time, torch
-from torch_dpe import cores
+from torch_dpe.runtime import cores
 torch.set_num_threads(2)
 print("once")
 with cores.sharing_cores():

@@ -7,7 +7,7 @@ from problems import SYSTEM, TINY, arrays_of, flat_grad, linear
 from second_device import AWAY, SecondDevice, is_away
 
 import torch_dpe as dpe
-from torch_dpe import devices, workers
+from torch_dpe.runtime import devices, workers
 
 FEW = replace(TINY, steps=3, refit_steps=3, ratio_steps=3, model_steps=3, behavior_steps=3)
 DATA = dpe.load({key: x for key, x in arrays_of(SYSTEM.logs(40, horizon=3)).items() if key != "log_probs"})

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torch_dpe.kernels import SHAPES, Kernel, Support, quadrature
+from torch_dpe.formulas.kernels import SHAPES, Kernel, Support, quadrature
 
 LAWS = {
     "gaussian": stats.norm(),

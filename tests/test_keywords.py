@@ -5,8 +5,8 @@ from dataclasses import fields
 import pytest
 
 import torch_dpe as dpe
-from torch_dpe.keywords import MEANINGS
 from torch_dpe.problem.options import Keywords, Options
+from torch_dpe.settings.keywords import MEANINGS
 from torch_dpe.training.config import Settings
 
 

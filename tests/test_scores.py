@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_dpe import scores
+from torch_dpe.formulas import scores
 
 
 def test_cumulative_weights_of_one_episode_leave_the_others_exact():

@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from .estimation.evaluate import evaluate
     from .estimation.gradient import gradient
     from .estimation.mpgk import MPGK
+    from .formulas.scores import Estimator
     from .loading.load import load
     from .nuisances.interface import Basis
     from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
     from .policies.adapting import as_policy
     from .policies.tabular import rule
-    from .scores import Estimator
     from .training.config import Config
     from .training.export import export
     from .training.loop import train
@@ -62,7 +62,7 @@ _MODULES = {
     "Config": "training.config",
     "Dataset": "data.dataset",
     "DivergenceError": "errors",
-    "Estimator": "scores",
+    "Estimator": "formulas.scores",
     "InputError": "errors",
     "Neural": "nuisances.settings",
     "Sieve": "nuisances.sieve",

@@ -61,7 +61,7 @@ def test_features_that_are_let_go_come_back_the_same(monkeypatch):
         return gradient.flat, gradient.stderr
 
     kept = found()
-    monkeypatch.setattr("torch_dpe.budgets.KEPT_FEATURE_ROWS", 0)
+    monkeypatch.setattr("torch_dpe.settings.budgets.KEPT_FEATURE_ROWS", 0)
     torch.testing.assert_close(found(), kept, rtol=0, atol=0)
 
 

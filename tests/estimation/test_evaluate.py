@@ -9,7 +9,7 @@ import torch
 from problems import SYSTEM, TINY, arrays_of, bandit, covers, linear, network, noise, one_step
 
 import torch_dpe as dpe
-from torch_dpe.scores import FAMILY
+from torch_dpe.formulas.scores import FAMILY
 
 DATA = SYSTEM.logs(300, horizon=5)
 TRUTH = float(SYSTEM.value(0.6, horizon=5))

@@ -10,11 +10,11 @@ from problems import QUICK, SYSTEM, TINY, bandit, covers, episodes, linear, nois
 from scipy import stats
 
 import torch_dpe as dpe
-from torch_dpe import budgets
 from torch_dpe.inference.differences import with_control
 from torch_dpe.inference.estimates import critical
 from torch_dpe.inference.evidence import noise_share
 from torch_dpe.inference.uncertainty import Uncertainty
+from torch_dpe.settings import budgets
 
 FOLDS = torch.arange(900)[None] % 3
 

@@ -8,7 +8,6 @@ import torch
 from problems import SYSTEM, TINY, TWO_ACTIONS, flat_grad, linear, network, noise
 
 import torch_dpe as dpe
-from torch_dpe import budgets
 from torch_dpe.model.columns import Columns
 from torch_dpe.model.rollouts import roll
 from torch_dpe.model.slopes import action_slopes
@@ -17,6 +16,7 @@ from torch_dpe.networks.sampling import seeded
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem
 from torch_dpe.problem.target import Target
+from torch_dpe.settings import budgets
 
 
 def test_a_wall_is_an_edge_that_explains_endings():

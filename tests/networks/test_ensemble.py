@@ -3,12 +3,12 @@
 import torch
 from problems import noise
 
-from torch_dpe import budgets
 from torch_dpe.networks.eigenbasis import Eigenbasis
 from torch_dpe.networks.ensemble import EnsembleMLP
 from torch_dpe.networks.sampling import Split, seeded, take
 from torch_dpe.networks.supervised import Plan, supervise
-from torch_dpe.workers import Workers
+from torch_dpe.runtime.workers import Workers
+from torch_dpe.settings import budgets
 
 
 def regress(x, y, sizes, steps, **options):

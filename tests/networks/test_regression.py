@@ -10,7 +10,7 @@ from torch_dpe.networks.regression import Regression
 from torch_dpe.networks.sampling import Split
 from torch_dpe.networks.sparse import forward_selection
 from torch_dpe.networks.supervised import Plan
-from torch_dpe.workers import Workers
+from torch_dpe.runtime.workers import Workers
 
 
 def fitted(x, y, steps):

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_dpe as dpe
 from torch_dpe.cli import main
-from torch_dpe.scores import FAMILY
+from torch_dpe.formulas.scores import FAMILY
 from torch_dpe.training.guard import Pace
 
 PAPER = {

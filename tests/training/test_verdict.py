@@ -8,8 +8,8 @@ from problems import SYSTEM, arrays_of, bandit, linear, network, noise
 from small_runs import weights
 
 import torch_dpe as dpe
-from torch_dpe import thresholds
 from torch_dpe.cli import main
+from torch_dpe.settings import thresholds
 from torch_dpe.training import verdict
 from torch_dpe.training.path import Path
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..keywords import MEANINGS
+from ..settings.keywords import MEANINGS
 from .data_options import add_data_options, data_options
 from .output import as_json, check_writable, say_wrote, show
 from .policies import add_safe, blamed_on, check_safe, find_object, find_policy
@@ -81,7 +81,7 @@ def estimate(
     from ..policies.wrapping import Policy
     from ..problem.options import Options
     from ..report import page
-    from ..workers import launched
+    from ..runtime.workers import launched
 
     with launched() as workers:
         if arguments.report and workers.rank == 0:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown
-from ..keywords import MEANINGS
+from ..settings.keywords import MEANINGS
 from ..training.config import Config
 from .data_options import add_data_options, data_options
 
@@ -55,8 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     from ..envs.collection import collect
     from ..loading.load import load
+    from ..runtime.workers import launched
     from ..training.loop import train
-    from ..workers import launched
     from .policies import find_policy
 
     if config.data is not None:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..errors import InputError
+from ..settings import budgets, thresholds
 from .dataset import Dataset
 
 

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..errors import InputError
+from ..formulas.kernels import Kernel
 from ..inference.evidence import Evidence, Scores, effective_size, signal_share, standard_error
-from ..kernels import Kernel
 from ..nuisances.density import Behavior
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from ..problem.support import resolution
+from ..settings import budgets, thresholds
 
 
 def given(problem: Problem) -> Kernel | None:

@@ -9,12 +9,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .. import budgets, calibration
 from ..data.transitions import Transitions, following
+from ..formulas import calibration
+from ..formulas.scores import residual
 from ..networks.tensors import chunked
 from ..nuisances.balance import Balance
 from ..problem.problem import Problem
-from ..scores import residual
+from ..settings import budgets
 from .balanced_rows import BalancedRows
 from .row_scores import Adjustment, RowScorer
 

@@ -8,16 +8,16 @@ from typing import Any, Unpack
 
 import torch
 
-from ..cores import meanwhile, sharing_cores
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.differences import paired
 from ..inference.estimates import LOGGING
 from ..inference.records import Logs
 from ..inference.results import Comparison
-from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..runtime.cores import meanwhile, sharing_cores
+from ..settings.keywords import documented
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued

@@ -9,9 +9,9 @@ from functools import cached_property, lru_cache, partial
 import torch
 from torch import Tensor
 
-from .. import scores
 from ..data.transitions import Transitions, following
-from ..kernels import Kernel
+from ..formulas import scores
+from ..formulas.kernels import Kernel
 from ..networks.tensors import chunked
 from ..nuisances.balance import Balance
 from ..nuisances.d_q import BellmanHead

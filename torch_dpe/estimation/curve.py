@@ -12,8 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .. import budgets
-from ..cores import meanwhile, sharing_cores
 from ..data.codebook import names_of
 from ..data.dataset import Dataset
 from ..data.decoding import as_written
@@ -23,11 +21,13 @@ from ..inference.records import About
 from ..inference.results import Evaluation
 from ..inference.uncertainty import infer_estimate
 from ..io.names import fold
-from ..keywords import documented
 from ..policies.origin import origin_of, set_origin
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..runtime.cores import meanwhile, sharing_cores
+from ..settings import budgets
+from ..settings.keywords import documented
 from .logging_value import logging_value
 from .steps import learners_for
 from .valuing import checked, valued

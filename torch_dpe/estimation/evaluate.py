@@ -6,13 +6,13 @@ from typing import Any, Unpack
 
 import torch
 
-from ..cores import sharing_cores
 from ..data.dataset import Dataset
 from ..inference.records import Logs
 from ..inference.results import Evaluation
-from ..keywords import documented
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..runtime.cores import sharing_cores
+from ..settings.keywords import documented
 from .steps import learners_for
 from .valuing import checked, valued
 

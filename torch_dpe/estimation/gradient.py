@@ -8,19 +8,19 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .. import budgets
-from ..cores import sharing_cores
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.infer import infer_gradient
 from ..inference.results import Gradient
-from ..keywords import documented
 from ..networks.sampling import seeded
 from ..nuisances.learner import Learner
 from ..policies import derivatives
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
+from ..runtime.cores import sharing_cores
+from ..settings import budgets
+from ..settings.keywords import documented
 from . import bandwidth
 from .coefficients import linearise, measured_shares, term_gradients, term_shares
 from .episode_scores import episode_scores

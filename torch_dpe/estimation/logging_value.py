@@ -8,13 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..inference import diagnostics
 from ..inference.evidence import standard_error
 from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
 from ..nuisances.settings import Neural
 from ..problem.problem import Problem
+from ..settings import budgets, thresholds
 from .steps import score_ladder
 
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..networks.sampling import seeded
 from ..policies.wrapping import CHUNK
+from ..settings import budgets
 from .calibrated import Calibration
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..cores import meanwhile
 from ..data.transitions import following
+from ..formulas.scores import ratio
 from ..inference import diagnostics
 from ..inference.evidence import Evidence, effective_size
 from ..inference.infer import infer_value
@@ -18,7 +18,7 @@ from ..inference.results import Evaluation
 from ..nuisances.interface import Nuisances
 from ..nuisances.w import flow_loss
 from ..problem.problem import Problem
-from ..scores import ratio
+from ..runtime.cores import meanwhile
 from .coefficients import TERMS, term_gradients
 from .episode_scores import episode_scores
 from .gradient import directions_for

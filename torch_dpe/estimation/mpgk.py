@@ -14,12 +14,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..cores import sharing_cores
 from ..data.dataset import Dataset
-from ..devices import has_float64
 from ..errors import DivergenceError, InputError
 from ..inference.evidence import Scores
-from ..keywords import documented
 from ..model.caution import Caution
 from ..model.imagination import Imagination
 from ..model.slopes import capped
@@ -31,7 +28,10 @@ from ..policies import derivatives
 from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..workers import all_reduced
+from ..runtime.cores import sharing_cores
+from ..runtime.devices import has_float64
+from ..runtime.workers import all_reduced
+from ..settings.keywords import documented
 from . import bandwidth
 from .coefficients import Linearisation, linearise, measured_shares, term_shares
 from .cross_fitting import CrossFit

@@ -9,13 +9,14 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .. import budgets, calibration, scores
 from ..data.transitions import Transitions, following
-from ..kernels import Kernel
+from ..formulas import calibration, scores
+from ..formulas.kernels import Kernel
 from ..networks.tensors import chunked
 from ..nuisances.interface import Nuisances, q_basis, w_basis
 from ..policies.wrapping import CHUNK
 from ..problem.problem import Problem
+from ..settings import budgets
 
 
 @dataclass(frozen=True)

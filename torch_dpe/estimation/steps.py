@@ -14,19 +14,19 @@ from functools import partial
 
 from torch import Tensor
 
-from .. import budgets
-from ..cores import side_by_side
+from ..formulas.kernels import Kernel
+from ..formulas.scores import Estimator
 from ..inference.evidence import Evidence, Scores
 from ..inference.infer import infer_value
 from ..inference.records import Logs, Record
 from ..inference.results import Evaluation
 from ..inference.uncertainty import Uncertainty
-from ..kernels import Kernel
 from ..nuisances.interface import Nuisances
 from ..nuisances.learner import Learner
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
-from ..scores import Estimator
+from ..runtime.cores import side_by_side
+from ..settings import budgets
 from . import bandwidth
 from .episode_scores import episode_scores
 

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..data.decoding import columns_of, find_column
 from ..errors import InputError
 from ..networks.tensors import spread
+from ..settings import budgets
 from .records import Logs
 
 Benchmarks = str | Sequence[str | Sequence[str]] | None  # columns, or lists of columns to leave out together

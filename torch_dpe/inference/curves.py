@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..networks.sampling import seeded
 from ..report import page
+from ..settings import budgets
 from .estimates import Estimate, bullets, critical
 from .frames import Row, as_frame, as_lines
 from .records import About

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import thresholds
 from ..networks.tensors import chunked, spread
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
+from ..settings import thresholds
 from . import overlap
 from .estimates import BeyondLogs
 from .evidence import Scores, effective_size

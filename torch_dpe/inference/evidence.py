@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..kernels import Kernel
+from ..formulas.kernels import Kernel
 from ..nuisances.interface import Nuisances
 
 

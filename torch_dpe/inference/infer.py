@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..errors import DivergenceError
 from ..problem.problem import Problem
+from ..settings import budgets, thresholds
 from . import diagnostics
 from .evidence import Evidence, noise_share, standard_error
 from .results import Evaluation, Gradient

@@ -8,11 +8,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..networks.tensors import chunked, neighbour_distances, spread
 from ..nuisances.balance import value_slopes
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
+from ..settings import budgets, thresholds
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import thresholds
 from ..checks.summary import summarize
 from ..data.codebook import Codebook, names_of
 from ..data.dataset import Dataset
+from ..formulas.scores import Estimator
 from ..problem.problem import Problem
-from ..scores import Estimator
+from ..settings import thresholds
 from .diagnostics import tails
 from .evidence import Scores
 

@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import calibration, thresholds
 from ..data.decoding import Column, columns_of, find_column
 from ..errors import InputError, unknown
+from ..formulas import calibration
 from ..problem.units import by_unit
+from ..settings import thresholds
 from .estimates import LOGGING, Estimate, Ranking, bullets
 from .evidence import effective_size
 from .frames import Leading, Row, as_frame, as_lines

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import thresholds
 from ..networks.ensemble import ALL
 from ..problem.pool import Pool
 from ..problem.target import Target
+from ..settings import thresholds
 from .distance_to_logs import DistanceToLogs
 from .dynamics import Dynamics
 from .rollouts import Critic, Move, differentiable_actions

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .. import thresholds
+from ..settings import thresholds
 
 
 @dataclass(frozen=True)

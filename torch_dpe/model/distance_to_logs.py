@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..networks.sampling import draw
 from ..networks.tensors import spread
 from ..problem.pool import Pool
+from ..settings import budgets, thresholds
 
 _BLOCK = 64
 

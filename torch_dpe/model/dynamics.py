@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .. import budgets, thresholds
 from ..data.transitions import following
 from ..networks.ensemble import ALL
 from ..networks.regression import Regression
@@ -21,6 +20,7 @@ from ..networks.sampling import take
 from ..networks.supervised import Plan
 from ..networks.tensors import chunked
 from ..problem.pool import Pool
+from ..settings import budgets, thresholds
 from .columns import Columns
 from .invariants import Invariants
 from .rollouts import Move

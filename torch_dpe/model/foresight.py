@@ -14,12 +14,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..data.transitions import Transitions
 from ..networks.tensors import chunked
 from ..policies import derivatives
 from ..problem.pool import Pool
 from ..problem.target import Target
+from ..settings import budgets
 from .dynamics import Dynamics
 from .rollouts import Critic, Rollouts, roll
 from .slopes import action_slopes

@@ -12,9 +12,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from .. import budgets
 from ..problem.pool import Pool
 from ..problem.target import Target
+from ..settings import budgets
 from .caution import Caution
 from .dynamics import Dynamics
 from .rollouts import Critic, Rollouts, roll

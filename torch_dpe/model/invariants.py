@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import thresholds
 from ..networks.tensors import spread
+from ..settings import thresholds
 
 
 @dataclass(frozen=True)

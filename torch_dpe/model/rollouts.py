@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..cores import heed
 from ..networks.ensemble import EnsembleMLP
 from ..problem.pool import Pool
 from ..problem.target import Target
+from ..runtime.cores import heed
 
 Move = tuple[Tensor, Tensor, Tensor]  # successors, rewards and discounts
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Move]  # as `Dynamics.step`

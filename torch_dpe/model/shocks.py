@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..networks.sampling import take
 from ..networks.tensors import spread
+from ..settings import budgets
 
 
 @dataclass(frozen=True)

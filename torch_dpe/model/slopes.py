@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..problem.target import Target
+from ..settings import budgets
 from .columns import Columns
 from .rollouts import Critic, Rollouts, Step, differentiable_actions
 

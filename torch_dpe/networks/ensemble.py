@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..cores import heed
 from ..errors import DivergenceError
-from ..workers import Workers
+from ..runtime.cores import heed
+from ..runtime.workers import Workers
 from .eigenbasis import Eigenbasis
 from .tensors import fast_dtype, spread
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import budgets, thresholds
-from ..cores import side_by_side
-from ..workers import Workers
+from ..runtime.cores import side_by_side
+from ..runtime.workers import Workers
+from ..settings import budgets, thresholds
 from .ensemble import ALL, EnsembleMLP
 from .sampling import Split, seeded, take
 from .sparse import SparseRegression

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import budgets
+from ..settings import budgets
 
 
 def seeded(*key: object) -> torch.Generator:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import budgets, thresholds
+from ..settings import budgets, thresholds
 from .tensors import spread
 
 

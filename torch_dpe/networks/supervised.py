@@ -9,8 +9,8 @@ from functools import partial
 
 from torch import Tensor
 
-from .. import budgets, thresholds
-from ..workers import Workers
+from ..runtime.workers import Workers
+from ..settings import budgets, thresholds
 from .ensemble import EnsembleMLP
 from .sampling import Split, draw, seeded
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..policies.wrapping import CHUNK
+from ..settings import budgets
 
 _BLOCK = 64
 

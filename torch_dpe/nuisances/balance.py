@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..networks.tensors import spread
 from ..problem.pool import Pool
+from ..settings import budgets
 from .interface import Nuisances
 
 _FREE = 30.0  # the size of the level and the clock, which the ridge should not hold back

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..workers import Workers
+from ..runtime.workers import Workers
 from .time_blocks import Chain, TimeBlocks, ridged
 
 

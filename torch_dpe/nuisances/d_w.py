@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..data.transitions import Transitions, following
-from ..workers import Workers
+from ..runtime.workers import Workers
 from .time_blocks import Chain, TimeBlocks, ridged
 
 

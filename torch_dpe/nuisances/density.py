@@ -12,10 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent
 
-from .. import budgets
 from ..data.transitions import Transitions
 from ..errors import InputError
-from ..kernels import SHAPES, Support
+from ..formulas.kernels import SHAPES, Support
 from ..networks.ensemble import ALL
 from ..networks.regression import Regression
 from ..networks.sampling import take
@@ -24,6 +23,7 @@ from ..networks.tensors import chunked, spread
 from ..policies.wrapping import takes_time
 from ..problem.pool import Pool
 from ..problem.support import resolution
+from ..settings import budgets
 
 Density = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, steps) to log π_b(a|s), [N]
 

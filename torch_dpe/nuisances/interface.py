@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from ..kernels import Kernel
+from ..formulas.kernels import Kernel
 from ..model.foresight import Foresight
 from ..problem.pool import Pool
 from ..problem.problem import Problem

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import thresholds
-from ..cores import meanwhile
 from ..errors import InputError
-from ..kernels import Kernel
+from ..formulas.kernels import Kernel
 from ..policies.wrapping import Policy
 from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
+from ..runtime.cores import meanwhile
+from ..settings import thresholds
 from .by_fold import QByFold, RatioByFold
 from .density import Behavior, Density, known_density, log_density, noise_scale
 from .interface import FittedQ, Nuisances, QLearner, RatioLearner

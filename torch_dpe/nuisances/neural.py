@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from .. import budgets
+from ..formulas.scores import ratio
 from ..model.dynamics import Dynamics
 from ..model.foresight import Foresight
 from ..model.imagination import Imagination
@@ -19,7 +19,7 @@ from ..networks.supervised import Plan
 from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
-from ..scores import ratio
+from ..settings import budgets
 from . import backups
 from .density import Behavior, BehaviorModel
 from .interface import Basis, FittedQ

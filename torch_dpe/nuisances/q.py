@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import budgets
 from ..networks.ensemble import ALL, EnsembleMLP
 from ..networks.supervised import Plan, schedule
 from ..networks.tensors import spread
 from ..problem.pool import Pool
+from ..settings import budgets
 from .backups import Backups
 
 Source = Callable[[int], Backups]  # so many fresh backups for each fold

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..data.transitions import Transitions
 from ..errors import InputError
 from ..networks.tensors import spread
 from ..problem.target import Target
-from ..workers import Workers
+from ..runtime.workers import Workers
+from ..settings import budgets
 from .d_q import BellmanHead
 from .interface import Basis
 from .time_blocks import TimeBlocks, block_of, count_blocks

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import budgets
 from ..data.transitions import following
+from ..settings import budgets
 
 
 def count_blocks(horizon: int | None, rows: int, features: int) -> int:

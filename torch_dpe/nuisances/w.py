@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import budgets
 from ..networks.ensemble import ALL, EnsembleMLP
 from ..networks.sampling import draw
 from ..networks.supervised import Plan, schedule
 from ..networks.tensors import chunked
 from ..problem.pool import Pool
-from ..workers import Workers
+from ..runtime.workers import Workers
+from ..settings import budgets
 from .d_w import FlowHead
 from .interface import Basis
 from .time_blocks import TimeBlocks, block_of, count_blocks

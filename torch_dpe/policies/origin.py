@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import budgets, thresholds
 from ..data.codebook import Codebook, codebook_of
 from ..data.dataset import Dataset
+from ..settings import budgets, thresholds
 
 _ATTRIBUTE = "_torch_dpe_origin"
 _HASHED_ROWS = 16_384  # at a time

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..forks import AtHome
+from ..runtime.forks import AtHome
 from .adapter import check_width
 from .adapting import as_policy
 from .functions import Function

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import torch
 
-from .. import budgets
 from ..data.dataset import Dataset
 from ..errors import InputError
+from ..settings import budgets
 
 
 def in_blocks(data: Dataset, gamma: float | None, horizon: int | None) -> Dataset:

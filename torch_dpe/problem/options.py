@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from ..errors import InputError, unknown
-from ..kernels import SHAPES
-from ..scores import FAMILY, Estimator
+from ..formulas.kernels import SHAPES
+from ..formulas.scores import FAMILY, Estimator
 
 RULES = ("auto", "bootstrap")
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..cores import repays
 from ..data.transitions import Estimand, Transitions
-from ..kernels import Support
+from ..formulas.kernels import Support
 from ..networks.sampling import Split, seeded
-from ..workers import Workers
+from ..runtime.cores import repays
+from ..runtime.workers import Workers
 
 
 @dataclass(frozen=True)

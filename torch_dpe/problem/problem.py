@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..data.dataset import Dataset, units_of
 from ..data.transitions import Estimand, Transitions
-from ..devices import working_device
 from ..errors import InputError
-from ..kernels import SHAPES, Kernel, Support
+from ..formulas.kernels import SHAPES, Kernel, Support
+from ..formulas.scores import Estimator
 from ..networks.sampling import seeded
 from ..policies.wrapping import Policy
-from ..scores import Estimator
-from ..workers import Workers
+from ..runtime.devices import working_device
+from ..runtime.workers import Workers
 from .blocks import in_blocks
 from .options import Options
 from .pool import Pool

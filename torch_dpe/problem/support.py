@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .. import thresholds
-from ..kernels import Support
+from ..formulas.kernels import Support
+from ..settings import thresholds
 
 
 def find_support(actions: Tensor, bounds: tuple[Tensor, Tensor] | None) -> Support:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.transitions import Estimand
-from ..kernels import Kernel
+from ..formulas.kernels import Kernel
 from ..policies.wrapping import Policy
 
 

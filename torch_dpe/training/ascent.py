@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import budgets
-from ..cores import meanwhile
 from ..data.dataset import Dataset
 from ..errors import DivergenceError, InputError
 from ..estimation.logging_value import logging_value
 from ..estimation.mpgk import MPGK
 from ..policies import derivatives
+from ..runtime.cores import meanwhile
+from ..settings import budgets
 from .actor import Actor, clone
 from .config import Config
 from .guard import Guard, Pace

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, Literal, TypedDict
 
 from ..errors import InputError, unknown
-from ..keywords import documented
 from ..nuisances.settings import Neural, kind_named
+from ..settings.keywords import documented
 
 _EXAMPLES = [Path(__file__).parents[up] / "configs" for up in (1, 2)]  # in a wheel, and in a checkout
 

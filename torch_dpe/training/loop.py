@@ -15,17 +15,17 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from .. import thresholds
-from ..cores import sharing_cores
 from ..data.dataset import Dataset, drawn_units, units_of
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
 from ..estimation.monitoring import refit_and_measure
-from ..keywords import documented
 from ..policies.origin import Origin, set_origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
 from ..problem.problem import check_data
+from ..runtime.cores import sharing_cores
+from ..settings import thresholds
+from ..settings.keywords import documented
 from .actor import Actor
 from .ascent import Ascent
 from .board import Board

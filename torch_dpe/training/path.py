@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .. import thresholds
+from ..settings import thresholds
 
 
 class Path:

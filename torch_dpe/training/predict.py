@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import thresholds
 from ..data.codebook import kept_codebook
 from ..errors import InputError, require
 from ..inference.overlap import far
@@ -18,6 +17,7 @@ from ..networks.tensors import spread
 from ..policies.adapting import for_columns, needs_columns
 from ..policies.origin import Origin, origin_of
 from ..policies.wrapping import CHUNK, Policy
+from ..settings import thresholds
 from .run import Run
 from .saving import read_policy
 

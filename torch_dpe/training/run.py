@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import nn
 
-from .. import thresholds
 from ..inference.frames import as_frame
 from ..inference.results import Comparison
+from ..settings import thresholds
 from .config import Config
 from .verdict import TRAINED
 

@@ -11,8 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import thresholds
-from ..cores import meanwhile
 from ..data.dataset import Dataset
 from ..estimation.logging_value import logging_value
 from ..estimation.steps import estimate_values
@@ -23,6 +21,8 @@ from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
 from ..problem.options import Options
 from ..problem.problem import Problem
+from ..runtime.cores import meanwhile
+from ..settings import thresholds
 from .path import Path
 
 TRAINED = "trained"

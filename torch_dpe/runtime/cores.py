@@ -18,7 +18,8 @@ from typing import TypeVar
 
 import torch
 
-from . import budgets, forks
+from ..settings import budgets
+from . import forks
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .errors import InputError
+from ..errors import InputError
 
 CPU = torch.device("cpu")
 

@@ -13,7 +13,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .errors import InputError, unknown
+from ..errors import InputError, unknown
 
 _MAX_LOG_WEIGHT = 60.0  # sums of such weights are still finite in float32
 
