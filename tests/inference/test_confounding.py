@@ -95,7 +95,8 @@ def test_a_gain_is_that_of_a_second_fit_even_where_terms_repeat():
     terms = torch.tensor(np.column_stack([sites, X, X]))
     blocks = {"site": torch.arange(5) < 3, "copy": torch.arange(5) == 4}
     expected = left(Y, X).var() / (ROWS - 2) / (left(Y, X, sites).var() / (ROWS - 4)) - 1
-    assert gains(terms, torch.tensor(Y)[:, None], blocks) == pytest.approx({"site": expected, "copy": 0})
+    found = {name: float(gain) for name, gain in gains(terms, torch.tensor(Y)[:, None], blocks)[0].items()}
+    assert found == pytest.approx({"site": expected, "copy": 0})
 
 
 def test_groups_and_rows_beyond_the_pool_give_the_same_bound_and_their_own_limits(comparison):

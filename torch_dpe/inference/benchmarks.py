@@ -16,6 +16,7 @@ from .records import Logs
 Benchmarks = str | Sequence[str | Sequence[str]] | None  # columns, or lists of columns to leave out together
 
 _KNOTS = (0.25, 0.5, 0.75)  # quantiles
+_SMALLEST = 0.02  # of a residual's spread, so that an exact fit has a logarithm
 _ROWS_PER_TERM = 10  # with fewer, the regressions are only linear
 
 
@@ -38,9 +39,21 @@ def strengths(logs: Logs, wanted: Benchmarks) -> dict[str, tuple[float, float]]:
         for name, chosen in sets.items()
     }
     of_states = sources < states.shape[1]
-    outcome = gains(terms, rewards, blocks)
-    action = gains(terms[:, of_states], actions, {name: block[of_states] for name, block in blocks.items()})
-    return {name: (outcome[name], action[name]) for name in sets}
+    outcome, _ = gains(terms, rewards, blocks)
+    action = _on_weights(terms[:, of_states], actions, {name: block[of_states] for name, block in blocks.items()})
+    return {name: (float(outcome[name].clamp(0, 1)), float(action[name].max().clamp(0, 1))) for name in sets}
+
+
+def _on_weights(terms: Tensor, actions: Tensor, blocks: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """How much each block adds to the weights' variance [A], by moving the actions' mean and their spread.
+
+    A weight is one over a density. So a factor e^u on the spread multiplies that variance by E e^u · E e^−u, which
+    is about exp(var u).
+    """
+    of_mean, residuals = gains(terms, actions, blocks)
+    sizes = (residuals.abs() / spread(residuals) + _SMALLEST).log()
+    of_spread, noise = gains(terms, sizes, blocks)
+    return {x: (1 + of_mean[x]) * (of_spread[x].clamp(min=0) * noise.var(0)).exp() - 1 for x in blocks}
 
 
 def hinged(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,8 +66,8 @@ def hinged(x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([x, *hinges], 1), torch.tensor([*range(x.shape[1]), *curved * len(_KNOTS)])
 
 
-def gains(terms: Tensor, targets: Tensor, blocks: Mapping[str, Tensor]) -> dict[str, float]:
-    """How much the residual variance of `targets` [N, T] grows without each block of `terms`, up to 1.
+def gains(terms: Tensor, targets: Tensor, blocks: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
+    """How much the residual variance of `targets` [N, T] grows without each block of `terms`; and the residuals.
 
     That is the share of the residual variance which one more column, as strong as the block, would explain.
     """
@@ -63,7 +76,8 @@ def gains(terms: Tensor, targets: Tensor, blocks: Mapping[str, Tensor]) -> dict[
     real = scales > 1e-10 * scales[-1]  # one-hot columns, and the hinges of a few values, repeat each other
     inverse, idle = (axes[:, real] / scales[real]) @ axes[:, real].T, axes[:, ~real]
     coefficients, freedom = inverse @ (terms.T @ targets), max(len(terms) - 1 - int(real.sum()), 1)
-    squares = (targets - terms @ coefficients).square().sum(0)
+    residuals = targets - terms @ coefficients
+    squares = residuals.square().sum(0)
     found = {}
     for name, block in blocks.items():
         # Wald's form needs no second fit. It tests those combinations of the block that no other terms can replace.
@@ -72,5 +86,5 @@ def gains(terms: Tensor, targets: Tensor, blocks: Mapping[str, Tensor]) -> dict[
         effects = own.T @ coefficients[block]
         lost = (effects * torch.linalg.solve(own.T @ inverse[block][:, block] @ own, effects)).sum(0)
         without = (squares + lost) / (freedom + own.shape[1])
-        found[name] = float((without / (squares / freedom).clamp(min=1e-300) - 1).max().clamp(0, 1))
-    return found
+        found[name] = without / (squares / freedom).clamp(min=1e-300) - 1
+    return found, residuals
