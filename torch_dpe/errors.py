@@ -26,6 +26,11 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(choices)}.")
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """torch reports a failed allocation as a RuntimeError."""
+    return isinstance(error, MemoryError) or any(x in str(error) for x in ("DefaultCPUAllocator", "bad_alloc"))
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional package, or say which extra provides it."""
     try:

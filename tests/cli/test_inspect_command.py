@@ -40,7 +40,7 @@ def test_sound_data_draw_no_warning():
         ({"actions": np.linspace(-1, 1, ROWS)}, {"action_bounds": (-2, 2)}, "may still be scaled"),
         ({"observations": np.ones(ROWS)}, {}, "never change"),
         ({"rewards": np.zeros(ROWS)}, {}, "Every reward is 0"),
-        ({"log_probs": np.linspace(0.1, 0.9, ROWS)}, {}, "probabilities"),
+        ({"log_probs": np.linspace(0.1, 0.9, ROWS)}, {}, "densities themselves"),
     ],
 )
 def test_each_likely_mistake_draws_its_own_warning(changes, options, words):

@@ -6,7 +6,7 @@ from ..data.dataset import Dataset
 from ..io.findings import Finding
 from .regression import BLOCKS, Errors, Regression, curves
 from .sampling import WIDEST, enough, sample
-from .stray_rows import spread_over
+from .stray_rows import leads_on, spread_over
 
 _SAME_ROW = "A row holds an observation, the action taken on seeing it, and the reward that followed."
 
@@ -80,7 +80,7 @@ def _shifted_rewards(data: Dataset, rows: torch.Tensor, bends: int) -> str | Non
 
 def _empty_first_rewards(data: Dataset) -> str | None:
     """Logs that keep the reward with the observation that it came with have none for an episode's first row."""
-    firsts = data.offsets[:-1][data.lengths > 1]
+    firsts = data.offsets[:-1][data.lengths > 2]  # of two rows, the second may hold a final outcome
     if len(firsts) < 10 or (data.rewards[firsts] == 0).float().mean() < 0.95:
         return None
     if (data.rewards[firsts + 1] == 0).float().mean() > 0.1:
@@ -88,6 +88,8 @@ def _empty_first_rewards(data: Dataset) -> str | None:
     starts, seconds = (torch.cat([data.observations[x], data.actions[x]], 1) for x in (firsts, firsts + 1))
     if ((starts == starts[0]).all(0) & (seconds != starts[0]).any(0)).any():
         return None  # something is the same at every start, such as an empty store, and may be why nothing is earned
+    if leads_on(data, firsts) and (starts.amin(0) > seconds.amax(0))[-data.actions.shape[1] :].any():
+        return None  # a first step of another kind, such as a loading dose
     return (
         "Every episode's first reward is exactly 0 and the later ones are not, so the rewards seem to be one row late, "
         "or each episode opens with the row of an automatic reset. Move the rewards up a row and name that column "

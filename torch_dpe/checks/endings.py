@@ -1,13 +1,17 @@
 """End flags that may not mean what they say."""
 
+import torch
+from torch import Tensor
+
 from ..data.dataset import Dataset
 from ..io.findings import Finding
 from ..io.log import counted
+from .sampling import sample
 from .stray_rows import blank_rows, runs_on, spread_over
 
 
 def ending_findings(data: Dataset) -> list[Finding]:
-    return [finding for check in (_time_limit, _rows_after_endings, _padding) if (finding := check(data))]
+    return [finding for check in (_time_limit, _rows_after_endings, _closing_rows) if (finding := check(data))]
 
 
 def _time_limit(data: Dataset) -> Finding | None:
@@ -46,15 +50,31 @@ def _rows_after_endings(data: Dataset) -> Finding | None:
     return Finding(text, "after endings")
 
 
-def _padding(data: Dataset) -> Finding | None:
+def _closing_rows(data: Dataset) -> Finding | None:
+    """Last rows that are no steps: padding, or a final observation with a dummy action."""
     if len(data) == data.num_episodes:
         return None
-    blank = blank_rows(data)
-    ends = data.offsets[1:] - 1
-    if int(blank[ends].count_nonzero()) < max(2, 0.05 * data.num_episodes):
+    blank, ends = blank_rows(data), data.offsets[1:] - 1
+    if int(blank[ends].count_nonzero()) >= max(2, 0.05 * data.num_episodes):
+        text = (
+            f"{counted(int(blank.count_nonzero()), 'row')} hold nothing but zeros, and end episodes as padding does. "
+            "Flag each episode's last real row with terminals= or timeouts=, or add its length under the key 'lengths'."
+        )
+        return Finding(text, "padding")
+
+    def dummies(rows: Tensor, usual: Tensor) -> Tensor:
+        """The shares of these rows whose action is the usual last one, and a copy of the one before."""
+        return torch.stack([(data.actions[rows] == x).all(1).double().mean() for x in (usual, data.actions[rows - 1])])
+
+    last, (inner, _) = spread_over(ends[data.lengths > 1]), sample(data, after=1)
+    if len(last) < 10:
+        return None
+    usual = data.actions[last].median(0).values
+    if not ((dummies(last, usual) > 0.95) & (dummies(inner, usual) < 0.5)).any():
         return None
     text = (
-        f"{counted(int(blank.count_nonzero()), 'row')} hold nothing but zeros, and end episodes as padding does. "
-        "Flag each episode's last real row with terminals= or timeouts=, or add its length under the key 'lengths'."
+        "Each episode's last action is the same, or repeats the one before, as in a row that holds only the final "
+        "observation. It then seems to be what ends an episode. Delete those rows, and move any outcome in them up a "
+        "row; their observations can go in next_observations=."
     )
-    return Finding(text, "padding")
+    return Finding(text, "closing rows", steps=max(1, int(data.lengths.min()) - 1), longest=int(data.lengths.max()))

@@ -1,6 +1,7 @@
 """Earlier rows that know more than the observation does: a delayed action, or something hidden."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,8 +11,10 @@ from ..io.findings import Finding
 from ..io.lags import earlier
 from .regression import Errors, Regression, curves
 from .sampling import NARROW, enough, sample
+from .stray_rows import spread_over
 
 LAGS = 6  # earlier rows that are looked at, beyond those of the history
+EARLIER_ACTIONS = 24  # columns of them, for an outcome in the last row
 BENDS = 128
 NEGLIGIBLE = 2e-4  # the share of a target's variance that is not worth explaining
 CLEAR = 1.03  # the least factor by which earlier rows must cut the error
@@ -31,11 +34,42 @@ class Window:
 
 def markov_findings(data: Dataset, history: int) -> list[Finding]:
     rows, steps = sample(data, before=history + 1, after=int(data.successors is None))
-    if not enough(data, rows[:: history + 1]):
-        return []
-    window = _window(data, rows, steps, history)
-    finding = _fixed_actions(data, window, history) or _hidden_state(data, window, history)
+    finding = None
+    if enough(data, rows[:: history + 1]):
+        window = _window(data, rows, steps, history)
+        finding = _fixed_actions(data, window, history) or _hidden_state(data, window, history)
+    finding = finding or _late_outcome(data, history)
     return [finding] if finding else []
+
+
+def _late_outcome(data: Dataset, history: int) -> Finding | None:
+    """An outcome in an episode's last row may follow any earlier action, and is lost among the other rows."""
+    episodes = spread_over((data.lengths > history + 1).nonzero()[:, 0])
+    rows, steps = data.offsets[episodes + 1] - 1, data.lengths[episodes] - 1
+    if not enough(data, rows.repeat(2)):
+        return None
+    window, longest = _window(data, rows, steps, history), int(steps.max())
+    reach = min(longest, history + max(2, EARLIER_ACTIONS // data.actions.shape[1]))
+    lags = {f"actions {lag}": lag for lag in range(history + 1, reach + 1)}
+    past = {name: earlier(data.observations, data.actions, rows, steps, lag)[1] for name, lag in lags.items()}
+    courses = [data.actions[row - step : row] for row, step in torch.stack([rows, steps], 1).tolist()]
+    whole = {"course": torch.stack([torch.cat([x[0], x.sum(0), x.square().sum(0)]) for x in courses])}
+    if not data.rewards[rows - 1].any():  # in a dense reward, earlier observations would also help a fit that is weak
+        start = torch.cat([data.observations[rows - steps], data.actions[rows - steps]], 1)
+        whole["start"] = torch.cat([start, curves(start, 0)], 1)
+    inputs = torch.cat([window.state, data.actions[rows]], 1)
+    plain = {"inputs": inputs, "clock": window.clock} | past | whole
+    fit = Regression(data.rewards[rows, None], plain, {"bent": curves(inputs, len(rows) // 40)})
+
+    def best(*names: str) -> Errors:
+        return fit.errors("inputs", "clock", *names).best(fit.errors("inputs", "clock", "bent", *names))
+
+    alone = best()
+    gain = float(alone.gain(reduce(Errors.best, map(best, whole), best(*past))))
+    if alone.share < 0.01 or gain < 0.05 + 2 * fit.shared(fit.residuals("inputs", "clock", "bent"), inputs):
+        return None
+    reached = (k for k in lags.values() if alone.gain(best(*(x for x in past if lags[x] <= k))) > 0.8 * gain)
+    return _not_markov(data, "the last reward", gain, next(reached, longest))
 
 
 def _window(data: Dataset, rows: Tensor, steps: Tensor, history: int) -> Window:
@@ -118,9 +152,13 @@ def _hidden_state(data: Dataset, window: Window, history: int) -> Finding | None
     else:
         lag = history + 1
     what = "the reward" if target == 0 else f"the next observation{_named(data, 'observation_names', target - 1)}"
+    return _not_markov(data, what, float(gains[target]), lag)
+
+
+def _not_markov(data: Dataset, what: str, gain: float, lag: int) -> Finding:
     text = (
         f"The state is not Markov: earlier rows predict {what} better than the observation and action do, with "
-        f"{float(gains[target]):.0%} less error. If an action takes effect late, give history={lag}. If something "
+        f"{gain:.0%} less error. If an action takes effect late, give history={lag}. If something "
         "unlogged drives it, add that to the observations. Also check that the actions are not one row out of step."
     )
     return Finding(text, "markov", steps=1, within="warn", longest=int(data.lengths.max()))

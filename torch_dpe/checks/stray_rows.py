@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..data.dataset import Dataset
 from ..io.memory import chunks
+from .regression import standardised
 
 SAMPLE = 2_000  # rows from which a typical value is taken
 
@@ -100,7 +101,7 @@ def reset_rows(data: Dataset) -> Tensor:
         rows = rows[(data.successors[rows - 1] == data.observations[rows]).all(1)]
     needed = 0.9 if data.successors is None else 0.3  # logs of several environments also have true starts
     inner = rows[rows < len(data) - 1]
-    if len(inner) == 0 or len(rows) < needed * int(after.count_nonzero()):
+    if len(inner) == 0 or len(rows) < needed * int(after.count_nonzero()) or leads_on(data, inner):
         return none
 
     arrive, leave = typical_distance(data, inner - 1, inner), typical_distance(data, inner, inner + 1)
@@ -109,7 +110,18 @@ def reset_rows(data: Dataset) -> Tensor:
     by_rewards = zero_is_rare and (data.successors is not None or leave > arrive)
     then = typical_distance(data, inner + 1, (inner + 2).clamp(max=len(data) - 1))
     by_jumps = len(inner) >= 10 and leave > max(3 * arrive, 1.5 * then)
+    if data.rewards[0] == 0:  # likewise, that row shows where a true first step is taken
+        to_suspects, to_next = (typical_distance(data, torch.zeros_like(inner), x) for x in (inner, inner + 1))
+        by_jumps &= to_suspects > 0.3 * to_next
     return none.index_fill(0, rows, True) if by_rewards or by_jumps else none
+
+
+def leads_on(data: Dataset, rows: Tensor) -> bool:
+    """Whether the observations or actions of these rows bear on the next rows, as those of a reset cannot."""
+    rows = spread_over(rows)
+    here = standardised(torch.cat([data.observations[rows, :64], data.actions[rows]], 1))
+    correlations = here.T @ standardised(data.observations[rows + 1, :64]) / len(rows)
+    return bool(correlations.abs().max() > max(0.3, 5 / len(rows) ** 0.5))
 
 
 def _shifted(marks: Tensor, first: bool = False) -> Tensor:

@@ -111,10 +111,6 @@ def _action_warnings(data: Dataset, columns: list[dict[str, Any]]) -> Iterator[s
                 f"{name} lies outside its bounds in {100 * column['share_outside']:.3g}% of rows. That is right if it "
                 "was logged before clipping; otherwise check the bounds and the units."
             )
-        elif column["bounds"] and None not in column["bounds"]:
-            low, high = column["bounds"]
-            if column["min"] >= -1 and column["max"] <= 1 and column["max"] - column["min"] > 1.9 and high - low > 3:
-                yield f"{name} fills [-1, 1] but its bounds are [{low:g}, {high:g}]. It may still be scaled."
 
 
 def _piles(values: Tensor) -> dict[float, float]:
@@ -133,5 +129,3 @@ def _other_warnings(data: Dataset, observations: list[dict[str, Any]]) -> Iterat
         yield f"These observations never change: {', '.join(constant[:10])}{', ...' * (len(constant) > 10)}."
     if data.rewards.min() == data.rewards.max() and not (data.terminals.any() and data.lengths.unique().numel() > 1):
         yield f"Every reward is {float(data.rewards[0]):g}, so all policies have the same value."
-    if data.log_probs is not None and data.log_probs.min() >= 0 and data.log_probs.max() <= 1:
-        yield "Every log_prob lies between 0 and 1. If they are probabilities or placeholders, give their logs or none."

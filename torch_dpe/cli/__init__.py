@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from .. import __version__
-from ..errors import DivergenceError, InputError
+from ..errors import DivergenceError, InputError, out_of_memory
 from . import collect, compare, curve, evaluate, export, inspect, predict, train
 
 COMMANDS: list[ModuleType] = [collect, inspect, train, evaluate, compare, curve, predict, export]
@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError, DivergenceError) as error:
         print(f"torch-dpe: {error}", file=sys.stderr)
         return 1 if isinstance(error, DivergenceError) else 2
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if not out_of_memory(error):
+            raise
         print(
             "torch-dpe: This needs more memory than the process may have. Use fewer rows or columns.", file=sys.stderr
         )

@@ -1,8 +1,8 @@
 """`load`: from whatever the user has to a Dataset."""
 
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from ..data.dataset import Dataset
 from ..data.endings import as_continuing, checked_time_limit, with_time_limit
 from ..data.groups import with_groups, with_weights
 from ..data.history import checked_history, with_history, without_history
-from ..errors import InputError
+from ..errors import InputError, out_of_memory
 from ..io.layout import as_array
 from ..io.log import Log
 from ..io.readers.reading import Reading
@@ -111,8 +111,11 @@ def load(
     options = {name: value for name, value in options.items() if value is not None}
     request = Request(options, action_bounds, dtype, time_limit, continuing, history, marks, repair)
     try:
-        return _load(parts_of(source), request)
-    except MemoryError as error:
+        with _one_thread():
+            return _load(parts_of(source), request)
+    except (MemoryError, RuntimeError) as error:
+        if not out_of_memory(error):
+            raise
         raise InputError(
             "These data need more memory than this process may have. Leave out columns or categories, load fewer "
             "rows, or give arrays in an .npz or HDF5 file, which can stay on disk."
@@ -131,6 +134,17 @@ class Request:
     history: int | None
     marks: dict[str, Any]  # the groups and weights that were given, each as names or as an array
     repair: bool
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Loading gains little from torch's threads, and once they have started, a forked child hangs on them."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _name_or_ids(given: Any) -> Any:
@@ -192,7 +206,7 @@ def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -
         marks = {name: x for name, x in marks.items() if log.saved or getattr(log, name) is None}
 
     shaped = _reshaped(data, request)
-    if shaped is not data:
+    if shaped is not data or "groups" in marks or request.action_bounds is not None:
         data, examined = replace(shaped, findings=tuple(x for x in data.findings if x.kind == "source")), False
     data = _marked(data, marks)
     return examine(data) if check and not examined else data

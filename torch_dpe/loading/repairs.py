@@ -1,4 +1,4 @@
-"""Rows that are no steps, and numbers that are no propensities. Only what is certain is mended, and with a note."""
+"""Rows that are no steps, and numbers that are no propensities. Each is mended with a note, unless repair=False."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from ..checks.stray_rows import padding, reset_rows, runs_on, typical_distance
 from ..data.dataset import Dataset, columns_at
 from ..data.endings import jumps
 from ..io.columns import after_endings
+from ..io.findings import Finding
 from ..io.log import counted
 
 
@@ -28,7 +29,10 @@ def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | 
             data, limits = _without(data, rows, reason), _moved_up(limits, rows)
 
     drop(padding(data), "padding")
-    drop(reset_rows(data), "each leads from a final observation to the next start, as an automatic reset does")
+    resets = reset_rows(data)
+    drop(resets, "each leads from a final observation to the next start, as an automatic reset does")
+    if resets.any() and data.successors is None:  # which would have made it certain
+        data = replace(data, findings=(*data.findings, Finding(data.notes[-1], beyond="warn")))
     if (bounds := _stretch_ends(data, limits, stretches, time_limit)) is not None:
         late = torch.from_numpy(after_endings(data.terminals.numpy(), bounds.numpy()))
         flagged = stretches and bool(data.terminals[late].all()) and not data.terminals.all()
@@ -84,7 +88,7 @@ def _without(data: Dataset, rows: Tensor, reason: str) -> Dataset:
         data,
         **columns,
         has_final=_finals(data, (~rows).nonzero()[ends, 0]),
-        notes=(*data.notes, f"Dropped {counted(count, 'row')}: {reason}."),
+        notes=(*data.notes, f"Dropped {counted(count, 'row')}: {reason}. To keep them, give repair=False."),
         metadata=data.metadata | {"dropped_rows": data.metadata.get("dropped_rows", 0) + count},
     )
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..data.codebook import Codebook, codebook_of
 from ..data.dataset import Dataset
+from ..io import hashing
 from ..settings import budgets, thresholds
 
 _ATTRIBUTE = "_torch_dpe_origin"
-_HASHED_ROWS = 16_384  # at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +60,10 @@ class Origin:
 
 
 def row_hashes(observations: Tensor, actions: Tensor, rewards: Tensor) -> np.ndarray:
-    """An int64 for each row, the same in either precision and on any machine."""
-    hashes = []
-    for parts in zip(*(x.split(_HASHED_ROWS) for x in (observations, actions, rewards[:, None])), strict=True):
-        bits = (torch.cat(parts, 1).float() + 0.0).numpy(force=True).view(np.uint32).astype(np.uint64)
-        places = np.arange(1, bits.shape[1] + 1, dtype=np.uint64) << np.uint64(32)
-        hashes.append(_mixed(bits | places).sum(1, dtype=np.uint64))
-    return np.concatenate(hashes).view(np.int64)
-
-
-def _mixed(x: np.ndarray) -> np.ndarray:
-    """SplitMix64's finaliser."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
-    return x
+    """An int64 for each row."""
+    width = observations.shape[1]
+    total = hashing.hashes(observations) + hashing.hashes(actions, width)
+    return (total + hashing.hashes(rewards[:, None], width + actions.shape[1])).view(np.int64)
 
 
 def origin_of(policy: Any) -> Origin | None:

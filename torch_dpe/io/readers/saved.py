@@ -25,7 +25,8 @@ def read_saved(archive: Archive, /) -> Log:
         log.metadata = dict(header["metadata"])
         if header["version"] > 1:
             log.continuing, log.history = header["continuing"], header["history"]
-            log.findings, log.examined = [Finding(**finding) for finding in header["findings"]], True
+            log.findings = [Finding(**finding) for finding in header["findings"]]
+        log.examined = header["version"] == VERSION  # earlier releases had fewer checks
         if names := header.get("cost_names"):
             costs = archive["costs"]
             log.costs = {name: costs[:, at] for at, name in enumerate(names)}

@@ -1,4 +1,4 @@
-"""Whether the episodes that are left out for their missing values differ from those that stay."""
+"""Episodes that leave a table early: for their missing values, or with no word of why."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,6 +13,20 @@ from .ordering import Order
 CHANCE = 1e-3  # of a finding, where episodes are left out at random
 FEWEST = 5  # episodes on either side
 LEVELS = 20  # of a category, the commonest
+
+
+def early_endings(order: Order, terminals: np.ndarray, rewards: np.ndarray) -> list[Finding]:
+    """With no flags, an episode that stops is taken to have ended. That matters only if others go on, and earn."""
+    lengths = np.diff(np.flatnonzero(order.last), prepend=-1)
+    short = lengths < lengths.max()
+    if not terminals.any() or short.sum() < max(FEWEST, 0.02 * len(short)) or not rewards[~order.last].any():
+        return []
+    text = (
+        f"{counted(int(short.sum()), 'episode')} ({short.mean():.0%}) stop before step {lengths.max()}, and no "
+        "column says why, so the steps that they miss count as earning 0. If they were lost to follow-up, mark their "
+        "last rows with timeouts=. If they really ended, say so with terminals=."
+    )
+    return [Finding(text, steps=int(lengths.min()), beyond="warn", longest=int(lengths.max()))]
 
 
 def differing(columns: Sequence[pd.Series], order: Order, dropped: np.ndarray) -> list[Finding]:

@@ -12,7 +12,7 @@ from ..findings import Finding
 from ..log import Log, counted
 from ..readers.names import unused_notes
 from . import covariates
-from .dropouts import differing
+from .dropouts import differing, early_endings
 from .faults import Faults
 from .ids import joint_labels
 from .missing import WAYS, censor, ways_by_role, with_zeros
@@ -100,6 +100,8 @@ def read_table(
     log.weights = next(iter(parsed["weights"]), weights)
     log.terminals = _real_endings(table, parsed, order, continuing, stream and not roles["episode"])
     log.timeouts = order.last & ~log.terminals
+    if not (parsed["terminals"] or parsed["timeouts"] or ways["rewards"] in ("last", "censored")):
+        log.findings += early_endings(order, log.terminals, log.rewards.to_numpy())
     log.raw = stream and not roles["episode"]
     log.cut_at_jumps = log.raw and not roles["timeouts"] and log.has_final is None
     if not roles["episode"] and not stream:
