@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from clinics import clinic
+from clinics import ROLES, clinic
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
@@ -94,3 +94,13 @@ def test_the_page_from_python_has_the_curve_the_subgroups_and_the_confounding(tm
     assert all(tag.get("src", "data:").startswith("data:") for _, tag in page.tags)
     with pytest.raises(dpe.InputError, match="other data"):
         dpe.evaluate(25, data.split(0.5)[0], **QUICK).to_html(tmp_path / "page.html", curve=curve)
+
+
+def test_the_page_names_the_outcome_the_rules_and_the_groups():
+    data = dpe.load(clinic(200).assign(Ward=np.arange(200) % 25), **ROLES, groups="Ward")
+    low, high = dpe.rule(lambda rows: 0.3 * rows["Weight (kg)"]), dpe.rule(lambda rows: share * rows["Weight (kg)"])
+    share = 0.4
+    text = Page(render(dpe.compare({"flat": 25, "low": low, "high": high}, data, **QUICK))).text
+    assert "200 logged episodes of 25 groups. The outcome is Outcome." in text and "Dose (mg) = 25, always" in text
+    assert "lowlambda rows: 0.3 * rows['Weight (kg)']" in text
+    assert "highlambda rows: share * rows['Weight (kg)'] # with share = 0.4" in text

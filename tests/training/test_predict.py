@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -113,7 +114,7 @@ def test_version_1_of_the_encoding_and_the_sample_still_open():
 def test_a_damaged_or_later_encoding_is_refused(run, tmp_path):
     file = shutil.copytree(run.config.out, tmp_path / "run") / "encoding.json"
     text = file.read_text()
-    for changed, message in ((text[:200], "damaged"), (text.replace('"version": 1', '"version": 9'), "Upgrade")):
+    for changed, message in ((text[:200], "damaged"), (text.replace('"version": 2', '"version": 9'), "Upgrade")):
         file.write_text(changed)
         with pytest.raises(dpe.InputError, match=message):
             dpe.predict(file.parent, NEW)
@@ -172,3 +173,50 @@ def test_names_and_cells_stay_text_in_a_csv(tmp_path, monkeypatch):
     assert header == ["Id", "'=cmd|' /C calc'!A0", "unlike_logs"] and '"a;=2"' in text
     assert [row[:2] for row in rows] == [[x, "-1.5"] for x in ("'=1+1", "'@SUM(A1)", "'-2+3", "-5", "a;=2", "東京")]
     assert main(["predict", "1", "new.csv", "--like", "logs.npz", "--out", "new.csv"]) == 2
+
+
+def test_a_policy_that_was_not_vouched_for_is_warned_of_wherever_it_is_kept(run, tmp_path, capsys):
+    assert run.verdict != "better"
+    for source in (run, run.policy, run.config.out, dpe.export(run.policy, tmp_path / "last.pt2")):
+        with pytest.warns(UserWarning, match=f"{run.verdict}.*safe"):
+            dpe.predict(source, NEW)
+    with warnings.catch_warnings(action="error"):
+        for source in (run, run.config.out):
+            dpe.predict(source, NEW, safe=True)
+        dpe.predict(25, NEW, like=tmp_path / "last.pt2")
+    NEW.to_csv(tmp_path / "new.csv")
+    assert main(["predict", run.config.out, str(tmp_path / "new.csv")]) == 0 and "--safe" in capsys.readouterr().err
+
+
+def test_an_action_beyond_the_logged_ones_is_marked():
+    rows = {"Site": "North", "Weight (kg)": [68, 72]}
+    found = dpe.predict(dpe.rule(lambda rows: 25 + 200 * (rows["Weight (kg)"] > 70)), rows, like=DATA)
+    assert found["unlike_logs"].tolist() == [False, True]
+
+
+VISITS = pd.DataFrame({"id": [1, 1, 1], "day": ["20/01/2024", "21/01/2024", "22/01/2024"], "kg": [60, None, 90]})
+VISITS = VISITS.assign(mg=[1, 2, 3], y=0)
+BY_VISIT = dict(observations="kg", actions="mg", rewards="y", episode="id", time="day", missing="carry")
+WEIGHT = dpe.rule(lambda rows: rows["kg"])
+
+
+@pytest.mark.parametrize("spelling", [{}, {"date_format": "%d/%m/%Y"}])
+@pytest.mark.parametrize("days", [["01/04/2024", "02/03/2024"], ["2024-04-01", "2024-03-02"]])
+def test_gaps_and_dates_are_read_as_in_the_logs(spelling, days):
+    data, new = dpe.load(VISITS, **BY_VISIT, **spelling), {"id": 7, "day": days, "kg": [None, 80]}
+    assert dpe.predict(WEIGHT, new, like=data)["mg"].tolist() == [80, 80]
+    with pytest.warns(UserWarning, match="gaps get the mean.*'id', 'day'"):
+        assert dpe.predict(WEIGHT, {"kg": new["kg"]}, like=data)["mg"].tolist() == [75, 80]
+
+
+def test_the_decimal_mark_and_the_encoding_are_remembered_unless_a_file_shows_others(tmp_path):
+    def predicted(text, encoding="cp1251"):
+        (tmp_path / "new.csv").write_text(text, encoding)
+        return dpe.predict(WEIGHT, tmp_path / "new.csv", like=data)["mg"].tolist()
+
+    (tmp_path / "logs.csv").write_text("kg;город;mg;y\n1.200;Омск;1;0\n1.400;Тула;2;1\n", "cp1251")
+    roles = dict(observations=["kg", "город"], actions="mg", rewards="y")
+    data = dpe.load(tmp_path / "logs.csv", **roles, decimal=",", encoding="cp1251")
+    assert predicted("kg;город\n1.250;Омск\n") == [1250] and predicted("kg,город\n1.25,Омск\n", "utf-8") == [1.25]
+    with pytest.raises(dpe.InputError, match="decimal="):
+        predicted("kg,город\n1.250,Омск\n")

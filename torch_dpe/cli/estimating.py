@@ -52,7 +52,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def add_follow_ups(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("going further")
-    group.add_argument("--by", metavar="COLUMN", help="also give the result within subgroups of this observation")
+    group.add_argument("--by", metavar="COLUMN", help="also give the result within subgroups of this column")
     group.add_argument("--bins", metavar="EDGE", nargs="+", type=float, help="cut that column here, not into quarters")
     group.add_argument(
         "--confounding",
@@ -128,7 +128,7 @@ def estimate(
 def _follow_ups(arguments: argparse.Namespace, data: Any) -> dict[str, Callable[[Any], Any]]:
     """What to ask of the result."""
     from ..data.codebook import names_of
-    from ..data.decoding import columns_of, find_column
+    from ..data.decoding import find_divider
     from ..inference.confounding import SEQUENTIAL, Scenario
 
     by, bins, shares = (getattr(arguments, name, None) for name in ("by", "bins", "confounding"))
@@ -136,7 +136,7 @@ def _follow_ups(arguments: argparse.Namespace, data: Any) -> dict[str, Callable[
     if bins and by is None:
         raise InputError("--bins cuts the column of --by. Give that too.")
     if by is not None:
-        find_column(by, columns_of(names_of(data)))
+        find_divider(by, names_of(data), data.extras)
         found["by"] = lambda result: result.by(by, bins=bins)
     if shares is not None:
         if len(shares) not in (0, 2):

@@ -1,5 +1,6 @@
 """What the commands print and write."""
 
+import io
 import json
 import sys
 import tempfile
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..io.atomic import write_file
 from ..io.spreadsheets import write_csv
 
 
@@ -17,8 +19,9 @@ def check_writable(path: Path, flag: str, *suffixes: str) -> None:
         raise InputError(f"The name after {flag} is {path}. Give one that ends in {suffixes[0]}.")
     path = path.expanduser()
     try:
-        with path.open("a") if path.exists() else tempfile.TemporaryFile(dir=path.parent):
-            pass
+        if path.is_file() or path.is_dir():
+            path.open("a").close()
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()  # for the draft
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror}). Give {flag} another path.") from error
 
@@ -27,8 +30,8 @@ def write_table(path: Path, columns: Mapping[Any, Iterable[Any]]) -> None:
     """Spreadsheets take a file for UTF-8 only if it is marked, and plain ASCII needs no mark."""
     columns = {name: list(values) for name, values in columns.items()}
     plain = all(cell.isascii() for x in (columns, *columns.values()) for cell in x if isinstance(cell, str))
-    with path.expanduser().open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
-        write_csv(file, columns)
+    write_csv(text := io.StringIO(), columns)
+    write_file(path.expanduser(), "\ufeff" * (not plain) + text.getvalue())
     say_wrote(path)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import io
 import sys
+import warnings
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ def add(subparsers: Any) -> None:
     parser.add_argument("--like", metavar="FILE", help="the saved data set, for a policy that does not remember it")
     parser.add_argument("--encoding", metavar="NAME", help="a text file's encoding, such as cp1251")
     parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
+    parser.add_argument("--date-format", metavar="FORMAT", help="how dates are spelled, such as %%d/%%m/%%Y")
     parser.set_defaults(run=run)
 
 
@@ -35,19 +37,22 @@ def run(arguments: argparse.Namespace) -> None:
         check_writable(out, "--out", ".csv")
     from ..training.predict import UNLIKE, predict
 
-    options = {name: getattr(arguments, name) for name in ("like", "keep", "encoding", "decimal")}
+    options = {name: getattr(arguments, name) for name in ("like", "keep", "encoding", "decimal", "date_format")}
     with redirect_stdout(sys.stderr):  # what the user's code prints must not spoil the table
         policy = find_policy(arguments.policy, arguments.safe)
-        with blamed_on(arguments.policy, own_errors=False):
+        with blamed_on(arguments.policy, own_errors=False), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
             frame = predict(policy, arguments.table, **options)
+    for text in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {text}", file=sys.stderr)
     columns = {name: _cells(frame[name]) for name in frame}
     if out:
         write_table(out, columns)
     if arguments.json:
         show(as_json([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]))
     elif not out:
-        write_csv(text := io.StringIO(), columns)
-        show(text.getvalue().removesuffix("\n"))
+        write_csv(table := io.StringIO(), columns)
+        show(table.getvalue().removesuffix("\n"))
     if len(frame) and (skipped := frame.index[-1] + 1 - len(frame)):
         print(f"Rows that are empty or repeat the header have no line here ({skipped:,}).", file=sys.stderr)
     if marked := int(frame[UNLIKE].sum()):

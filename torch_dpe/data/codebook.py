@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import json
 import math
-import uuid
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..errors import InputError
+from ..io.atomic import write_file
 from .dataset import Dataset
 
 FILE = "encoding.json"  # in a run's folder
-KIND, VERSION = "torch_dpe encoding", 1
-_KEYS = ("observation_columns", "observation_layout", "step_columns", "history", "reward_name")
+KIND = "torch_dpe encoding"
+VERSION = 2  # 2 added `reading`, `action_ranges` and `verdict`, each of which may be absent
+_KEYS = ("observation_columns", "observation_layout", "step_columns", "history", "reward_name", "reading")
 
 Codebook = dict[str, Any]  # the part of a data set's metadata that `encode` and `columns_of` read
 
@@ -31,10 +32,10 @@ def names_of(data: Dataset) -> Codebook:
 
 
 def codebook_of(data: Dataset) -> Codebook:
-    """With each encoded column's logged range, and the actions' bounds, in which an open side is None."""
+    """With the logged range of each encoded column and action, and the bounds, in which an open side is None."""
     bounds = data.action_bounds and [[x if math.isfinite(x) else None for x in y.tolist()] for y in data.action_bounds]
-    ranges = torch.stack(data.observations.aminmax(dim=0)).tolist()
-    return names_of(data) | {"observation_ranges": ranges, "action_bounds": bounds}
+    states, actions = (torch.stack(x.aminmax(dim=0)).tolist() for x in (data.observations, data.actions))
+    return names_of(data) | {"observation_ranges": states, "action_ranges": actions, "action_bounds": bounds}
 
 
 def beside(export: Path) -> Path:
@@ -43,12 +44,7 @@ def beside(export: Path) -> Path:
 
 
 def write_codebook(path: Path, book: Codebook) -> None:
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_text(json.dumps({"kind": KIND, "version": VERSION} | book, indent=1), "utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_file(path, json.dumps({"kind": KIND, "version": VERSION} | book, indent=1))
 
 
 def is_codebook(path: Path) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from ..errors import InputError, unknown
 from ..io.names import fold
+
+_OBSERVED = "Only the columns that were loaded as observations are kept."
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,19 @@ def decode(observations: np.ndarray, columns: Sequence[Column]) -> dict[str, np.
     return marks | {column.name: column.values(observations) for column in columns}
 
 
-def find_column(name: object, columns: Sequence[Column]) -> Column:
+def find_column(name: object, columns: Sequence[Column], kept: str = _OBSERVED) -> Column:
     """Names match as in `load`, whatever their letter case and spacing."""
     found = [x for x in columns if x.name == name] or [x for x in columns if fold(x.name) == fold(name)]
     if len(found) != 1:
         error = unknown("column", name, [column.name for column in columns])
-        raise InputError(f"{error} Only the columns that were loaded as observations are kept.")
+        raise InputError(f"{error} {kept}")
     return found[0]
+
+
+def find_divider(name: object, book: Mapping[str, Any], extras: Iterable[str]) -> Column:
+    """An observation, or another column of the table. The others lie nowhere among the encoded ones: at -1."""
+    kept = "Outcomes, actions and free text cannot divide episodes, and a saved data set has only its observations."
+    return find_column(name, [*columns_of(book), *(Column(other, -1) for other in extras)], kept)
 
 
 def as_written(values: np.ndarray) -> np.ndarray:

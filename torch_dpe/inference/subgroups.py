@@ -13,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.decoding import Column, columns_of, find_column
-from ..errors import InputError, unknown
+from ..checks.regression import Regression, curves
+from ..checks.sampling import FEWEST, ROWS
+from ..data.decoding import find_divider
+from ..errors import InputError
 from ..formulas import calibration
 from ..problem.units import by_unit
 from ..settings import thresholds
@@ -71,9 +73,9 @@ class Subgroups(Mapping[Any, Result]):
 
 def values_by(record: Record, column: str, bins: Bins) -> Subgroups[Estimate]:
     name, members = _divide(record.logs, column, bins)
-    found = {label: _within(record, chosen) for label, chosen in members.items()}
-    results = {label: estimate for label, (estimate, _) in found.items()}
-    return Subgroups(name, results, _warnings(record, results, "its"))
+    tied = _tied_to_actions(record, name, members)
+    results = {label: _within(record, chosen, not tied)[0] for label, chosen in members.items()}
+    return Subgroups(name, results, tied or _warnings(record, results, "its"))
 
 
 def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Subgroups[Ranking]:
@@ -84,9 +86,9 @@ def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Su
             "Time limits cut the logged returns short, so the logging policy's value in a subgroup is not known. "
             "Give a horizon that the logs reach, or split each policy's own value, as in comparison[name].by(column)."
         )
-    results = {}
+    results, tied = {}, _tied_to_actions(next(iter(records.values())), name, members)
     for label, chosen in members.items():
-        found = {policy: _within(record, chosen) for policy, record in records.items()}
+        found = {policy: _within(record, chosen, not tied) for policy, record in records.items()}
         returns = by_unit(logs.returns[chosen], logs.units[chosen])[None, :, None]
         logging = Uncertainty(returns, torch.zeros(returns.shape[:2], dtype=torch.int64))
         own = _estimate(logging, True)
@@ -102,10 +104,31 @@ def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Su
         for policy, record in records.items()
         for text in _warnings(record, {label: x[policy] for label, x in results.items()}, f"{policy}'s")
     ]
-    return Subgroups(name, results, list(dict.fromkeys(warnings)))
+    return Subgroups(name, results, tied or list(dict.fromkeys(warnings)))
 
 
-def _within(record: Record, chosen: Tensor) -> tuple[Estimate, Uncertainty]:
+def _tied_to_actions(record: Record, name: str, members: Mapping[Any, Tensor]) -> list[str]:
+    """A warning if a column that is no observation tells more of the first action than the observations do."""
+    logs = record.logs
+    if name not in logs.extras or len(members) < 2:
+        return []
+    firsts = (logs.owners.diff(prepend=logs.owners.new_tensor([-1])) != 0).nonzero()[:, 0]
+    firsts = firsts[:: -(-len(firsts) // ROWS)]
+    episodes = logs.owners[firsts]
+    if len(firsts) < FEWEST:
+        return []
+    states, marks = logs.starts[episodes], torch.stack([chosen[episodes] for chosen in members.values()], 1)
+    fit = Regression(record.departures[firsts], {"states": states, "marks": marks}, {"bent": curves(states, 32)})
+    alone, marked = (fit.errors("states", *x).best(fit.errors("states", "bent", *x)) for x in ((), ("marks",)))
+    if alone.gain(marked).max() < 0.02 + 2 * fit.shared(fit.residuals("states", "bent"), states).max():
+        return []
+    return [
+        f"No subgroup is reliable, since {name!r} is tied to the logged actions beyond what the observations explain. "
+        "If it was known before them, load it as an observation. If it came after, it cannot define subgroups."
+    ]
+
+
+def _within(record: Record, chosen: Tensor, sound: bool) -> tuple[Estimate, Uncertainty]:
     """The estimate on the `chosen` episodes [E]. The errors that were measured on the whole count here too."""
     logs, rows = record.logs, chosen[record.logs.owners]
     scores, weights, units = record.scores[:, chosen], record.weights[:, rows], logs.units[chosen]
@@ -120,7 +143,7 @@ def _within(record: Record, chosen: Tensor) -> tuple[Estimate, Uncertainty]:
     folds = folds.new_zeros(len(folds), len(kinds)).scatter(1, place.expand_as(folds), folds)
     errors = Uncertainty(by_unit(scores, units)[..., None], folds, record.gaps)
     enough = effective_size(weights.mean(0)) >= thresholds.FEWEST_EFFECTIVE_ROWS
-    return _estimate(errors, record.reliable and enough), errors
+    return _estimate(errors, record.reliable and enough and sound), errors
 
 
 def _estimate(errors: Uncertainty, reliable: bool) -> Estimate:
@@ -170,26 +193,40 @@ def _divide(logs: Logs, name: str, bins: Bins) -> tuple[str, dict[Any, Tensor]]:
     """The column's own name, and which episodes [E] are in each subgroup that has any."""
     if logs.continuing:
         raise InputError("A continuing log has no starts to divide. Give a horizon, which cuts it into episodes.")
-    if not isinstance(name, str):
-        raise unknown("column", type(name).__name__, [column.name for column in columns_of(logs.codebook)])
-    column, starts = find_column(name, columns_of(logs.codebook)), logs.starts.numpy()
-    missing = column.missing(starts)
-    members = {label: chosen & ~missing for label, chosen in _labelled(column, starts, missing, bins).items()}
-    members[MISSING] = missing
+    column = find_divider(name if isinstance(name, str) else type(name).__name__, logs.codebook, logs.extras)
+    if column.start >= 0:
+        starts = logs.starts.numpy()
+        values, missing, levels = column.values(starts), column.missing(starts), column.levels
+    elif (values := logs.extras[column.name]).dtype == object:
+        missing = values == None  # noqa: E711
+        levels = tuple(sorted(set(values[~missing])))
+    else:
+        missing, levels = np.isnan(values), None
+    if levels is not None and bins is not None:
+        raise InputError(f"Column {column.name!r} holds categories, which need no bins. Leave out bins=.")
+    labelled = _banded(values, values[~missing], bins) if levels is None else {x: values == x for x in levels}
+    members = {label: chosen & ~missing for label, chosen in labelled.items()} | {MISSING: missing}
     return column.name, {label: torch.from_numpy(chosen) for label, chosen in members.items() if chosen.any()}
 
 
-def _labelled(column: Column, starts: np.ndarray, missing: np.ndarray, bins: Bins) -> dict[Any, np.ndarray]:
-    if column.levels is not None:
-        if bins is not None:
-            raise InputError(f"Column {column.name!r} holds categories, which need no bins. Leave out bins=.")
-        codes = column.codes(starts)
-        return {level: codes == at for at, level in enumerate(column.levels)}
-    values = column.values(starts)
-    if bins is None and len(distinct := np.unique(values[~missing])) <= thresholds.MOST_SUBGROUP_VALUES:
+def _banded(values: np.ndarray, known: np.ndarray, bins: Bins) -> dict[Any, np.ndarray]:
+    distinct, counts = np.unique(known, return_counts=True)
+    if not len(known) or (bins is None and len(distinct) <= thresholds.MOST_SUBGROUP_VALUES):
         return {int(x) if x.is_integer() else x: values == x for x in distinct.tolist()}
-    edges = [-np.inf, *_edges(values[~missing], 4 if bins is None else bins), np.inf]
-    return {_band(low, high): (low <= values) & (values < high) for low, high in itertools.pairwise(edges)}
+    bins, pile = 4 if bins is None else bins, np.nan
+    # A value that fills more than a band, as 0 often does, is a subgroup of its own.
+    if isinstance(bins, numbers.Integral) and int(bins) >= 2 and len(known) < counts.max() * int(bins):
+        pile = float(distinct[counts.argmax()])
+        rest = known[known != pile]
+        inner = sorted({pile, *(_edges(rest, int(bins) - 1) if int(bins) > 2 and len(rest) else [])})
+    else:
+        inner = _edges(known, bins)
+    members = {}
+    for low, high in itertools.pairwise([-np.inf, *inner, np.inf]):
+        if low == pile:
+            members[f"{pile:.12g}"] = values == pile
+        members[_band(low, high, low == pile)] = (low <= values) & (values < high) & (values != pile)
+    return members
 
 
 def _edges(values: np.ndarray, bins: Any) -> list[float]:
@@ -207,7 +244,9 @@ def _edges(values: np.ndarray, bins: Any) -> list[float]:
     return edges[np.isfinite(edges)].tolist()
 
 
-def _band(low: float, high: float) -> str:
+def _band(low: float, high: float, above: bool) -> str:
     if low == -np.inf:
         return f"under {high:.12g}"
-    return f"{low:.12g} or more" if high == np.inf else f"{low:.12g} to under {high:.12g}"
+    if high == np.inf:
+        return f"over {low:.12g}" if above else f"{low:.12g} or more"
+    return f"{'over ' * above}{low:.12g} to under {high:.12g}"

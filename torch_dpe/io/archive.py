@@ -1,9 +1,7 @@
 """.npz files without pickle: written atomically, and laid out so that their arrays can be mapped."""
 
 import math
-import os
 import struct
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -14,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import memory
+from .atomic import replacing
 
 HEADER_KEY = "torch_dpe"  # the member of a saved data set that holds its version, notes and metadata, as JSON
 VERSION = 3  # 2 added groups, continuing, history and findings; 3 added costs, weights and unfinished starts
@@ -26,21 +25,13 @@ _PADDING_ID = 0xD935  # the extra field that zipalign pads with
 def write_archive(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     """Write `path` whole or not at all. Unlike `np.savez`, start each array on a 64-byte boundary."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for key, array in arrays.items():
-                    member = zipfile.ZipInfo(f"{key}.npy")
-                    padding = -(file.tell() + _LOCAL_HEADER + len(member.filename) + _ZIP64_FIELD + 6) % 64
-                    member.extra = struct.pack("<HHH", _PADDING_ID, padding + 2, 64) + bytes(padding)
-                    with archive.open(member, "w", force_zip64=True) as stream:
-                        np.lib.format.write_array(stream, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for key, array in arrays.items():
+            member = zipfile.ZipInfo(f"{key}.npy")
+            padding = -(file.tell() + _LOCAL_HEADER + len(member.filename) + _ZIP64_FIELD + 6) % 64
+            member.extra = struct.pack("<HHH", _PADDING_ID, padding + 2, 64) + bytes(padding)
+            with archive.open(member, "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, array, allow_pickle=False)
 
 
 class Archive(Mapping[str, np.ndarray]):

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import shutil
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,7 +51,7 @@ def write_minari(log: Log, finals: np.ndarray, dataset_id: str, **details: Any) 
         episodes.append(episode)
 
     low, high = (-np.inf, np.inf) if log.action_bounds is None else log.action_bounds
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _removed_on_failure(folder):
         warnings.filterwarnings("ignore", r"`\w+` is set to None|env_spec is None")  # one for each optional detail
         dataset = minari.create_dataset_from_buffers(
             dataset_id,
@@ -56,5 +60,15 @@ def write_minari(log: Log, finals: np.ndarray, dataset_id: str, **details: Any) 
             action_space=Box(low, high, actions.shape[1:], actions.dtype.type),
             **details,
         )
-    dataset.storage.update_metadata({METADATA_KEY: {k: v for k, v in log.metadata.items() if k != "source"}})
+        dataset.storage.update_metadata({METADATA_KEY: {k: v for k, v in log.metadata.items() if k != "source"}})
     return dataset
+
+
+@contextmanager
+def _removed_on_failure(folder: Path) -> Iterator[None]:
+    """Minari writes its own files. Half of them would block the id, or pass for the whole."""
+    try:
+        yield
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise

@@ -30,14 +30,15 @@ class NewRows:
     steps: Tensor | None = None  # [N], if the source has episodes
 
 
-def read_new_rows(source: Any, book: Codebook, keep: list[str], encoding: str | None, decimal: str | None) -> NewRows:
+def read_new_rows(source: Any, book: Codebook, keep: list[str], **spelling: Any) -> NewRows:
+    """The keywords are `load`'s encoding, decimal and date_format."""
     with ExitStack() as files:
-        parts = [_part(part, book, encoding, files) for part in parts_of(source)]
+        parts = [_part(part, book, spelling["encoding"], files) for part in parts_of(source)]
         if all(isinstance(part, Rows) for part in parts):
             from ..io.tables.new_rows import read_rows  # imports pandas
 
             tables = [table for part in parts for table in part.tables]
-            return NewRows(*read_rows(tables, _as_table(book), keep, encoding, decimal))
+            return NewRows(*read_rows(tables, _as_table(book), keep, spelling))
         if keep:
             raise InputError("keep= names a table's columns, but these rows are not a table. Leave it out.")
         if all(isinstance(part, Tensor) for part in parts):

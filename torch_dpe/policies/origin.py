@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,10 @@ class Origin:
             hashes = np.sort(row_hashes(training.observations, training.actions, training.rewards))
             hashes = hashes[: budgets.KEPT_HASHES].copy()
         return Origin(codebook_of(logs), (halves[0], halves[1]), hashes)
+
+    def judged(self, verdict: str) -> Origin:
+        """For a run's last round, which `predict` warns of unless it is "better". An export keeps the verdict too."""
+        return replace(self, codebook=self.codebook | {"verdict": verdict})
 
     def share_seen(self, hashes: np.ndarray) -> float:
         """The share of these rows that trained the policy, or 0 if chance explains the matches.

@@ -18,7 +18,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._export.serde import serialize
 
 from ..errors import InputError
 from .adapter import check_width
@@ -27,11 +26,19 @@ _SCHEMA = 8  # the major version of the graph's JSON
 _KEYWORD = 2  # the kind of an argument that is passed by name
 _ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "mod", "neg", "eq", "ne", "lt", "le", "gt", "ge"}  # on sizes
 _SIDE_EFFECTS = {"from_file", "_print"}
-_ENUMS: dict[str, dict[Any, Any]] = {
-    "as_scalar_type": serialize._SERIALIZE_TO_TORCH_DTYPE,
-    "as_layout": serialize._SERIALIZE_TO_TORCH_LAYOUT,
-    "as_memory_format": serialize._SERIALIZE_TO_TORCH_MEMORY_FORMAT,
+# The format numbers these from 1. torch's own tables of them are private.
+_NAMES = {
+    "as_scalar_type": (
+        "uint8 int8 int16 int32 int64 float16 float32 float64 complex32 complex64 complex128 bool bfloat16"
+    ),
+    "as_layout": "sparse_coo sparse_csr sparse_csc sparse_bsr sparse_bsc _mkldnn strided",
+    "as_memory_format": "contiguous_format channels_last channels_last_3d preserve_format",
 }
+_ENUMS: dict[str, dict[int, Any]] = {
+    kind: {code: getattr(torch, name, None) for code, name in enumerate(names.split(), 1)}
+    for kind, names in _NAMES.items()
+}
+_ENUMS["as_scalar_type"] |= {28: torch.uint16, 34: torch.uint32, 35: torch.uint64}
 _REMEDY = "Export the policy as ONNX, or pass torch.export.load(path).module() for a file that you trust."
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
+from ..io.atomic import write_file
 
 require("matplotlib", "plots")
 
@@ -49,7 +50,8 @@ def plot(curve: Mapping[str, Any], path: str | os.PathLike[str] | None, axes: An
         axes.set_xlabel(abscissa(curve)[0], **plain)
         axes.set_ylabel(f"Value, in units of {curve['about']['reward']}", **plain)
         if path is not None:
-            axes.figure.savefig(Path(path).expanduser(), dpi=150)
+            axes.figure.savefig(picture := io.BytesIO(), format=Path(path).suffix.lower()[1:], dpi=150)
+            write_file(Path(path).expanduser(), picture.getvalue())
     return axes.figure
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError, require
+from ..io.atomic import write_file
 from .template import TEMPLATE
 
 Plain = Mapping[str, Any]
@@ -42,7 +43,7 @@ def write(path: str | os.PathLike[str], page: str) -> Path:
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report's name is {path}. Give one that ends in .html.")
-    path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    write_file(path, page)
     return path
 
 

@@ -61,6 +61,7 @@ th { font-size: .85rem; font-weight: 600; }
 .facts th { width: 10.5rem; font-size: inherit; vertical-align: top; }
 .facts .number { width: 4rem; }
 .name { min-width: 6rem; overflow-wrap: anywhere; }
+.code { font-family: ui-monospace, monospace; white-space: pre-wrap; }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .bar { width: 28%; padding-block: 0; }
 .bar svg { display: block; width: 100%; height: 2.3rem; fill: currentColor; }
@@ -81,8 +82,9 @@ footer { margin-top: 2rem; }
 </head>
 <body>
 <h1>{{ title }}</h1>
-<p class="soft">Estimated from {{ "{:,}".format(episodes) }} logged episodes{{ " in " ~ source if source else "" }}.
-A policy's value is {{ estimand }}; higher is better.</p>
+<p class="soft">Estimated from {{ "{:,}".format(episodes) }} logged episodes
+{{- " of {:,} groups".format(data.groups) if data.groups else "" }}{{ " in " ~ source if source else "" }}.
+The outcome is <b><bdi>{{ reward }}</bdi></b>. A policy's value is {{ estimand }}; higher is better.</p>
 
 {% if first %}
 <p class="summary{{ '' if first.result.reliable else ' doubt' }}">
@@ -99,6 +101,15 @@ These logs cannot tell whether it is better or worse than the policy that made t
 {% endif %}
 {% if rivals %}Its lead over {{ rivals | join(", ") }} is not established.{% endif %}
 </p>
+{% endif %}
+
+{% if policies | selectattr("result.policy") | list %}
+<h2>What was {{ "compared" if compared else "valued" }}</h2>
+<table class="facts">
+{% for policy in policies %}
+<tr><th class="name"><bdi>{{ policy.name }}</bdi></th><td class="name code">{{ policy.result.policy }}</td></tr>
+{% endfor %}
+</table>
 {% endif %}
 
 {% if compared %}
@@ -185,6 +196,10 @@ If a few transitions have far more weight than the rest, the estimate rests on t
 <table class="facts">
 <tr><th>Transitions</th><td>{{ "{:,} in {:,} episodes; {:,} rows dropped".format(
   data.transitions, data.episodes, data.dropped_rows) }}</td></tr>
+{% if data.groups %}
+<tr><th>Groups</th><td>{{ "{:,}".format(data.groups) }}, which the intervals go by</td></tr>
+{% endif %}
+<tr><th>Outcome</th><td class="name">{{ reward }}</td></tr>
 <tr><th>Observations</th><td class="name">{{ columns(data.observations) }}</td></tr>
 <tr><th>Actions</th><td class="name">{{ columns(data.actions) }}</td></tr>
 <tr><th>Propensities</th><td>{{ "logged" if data.log_probs else "not logged" }}</td></tr>

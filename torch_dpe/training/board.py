@@ -8,10 +8,11 @@ from typing import Any
 
 import tomli_w
 import torch
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
+from ..io.atomic import write_file
 from .config import Config
 
 _LAYOUT = {"Value": {"estimate with its 95% interval": ["Margin", ["value/estimate", "value/low", "value/high"]]}}
@@ -45,8 +46,8 @@ class Board:
         _append(self.path, [Event(summary=header) for header in headers])
         for record in history:
             self.log(record)
-        for file in old:
-            file.unlink()
+        for file in old:  # emptied and not deleted, since an open TensorBoard looks at its file before it moves on
+            write_file(file, b"")
 
     def log(self, record: dict[str, Any]) -> None:
         event = partial(Event, step=record["round"], wall_time=record["time"])
@@ -62,7 +63,9 @@ class Board:
 
 
 def _append(path: Path, events: list[Event]) -> None:
-    first = [] if path.exists() else [Event(file_version="brain.Event:2")]
+    # A start at step 0 tells an open TensorBoard to forget the steps that this file repeats.
+    opening = [Event(file_version="brain.Event:2"), Event(session_log=SessionLog(status=SessionLog.START))]
+    first = [] if path.exists() else opening
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab") as file:
         writer = RecordWriter(file)

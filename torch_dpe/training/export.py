@@ -1,11 +1,11 @@
 """`export`: a policy as one file that runs without torch_dpe."""
 
 import hashlib
+import io
 import logging
 import os
-import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,12 @@ from torch.distributions import Distribution
 from ..data import codebook
 from ..data.dataset import Dataset
 from ..errors import InputError, require
+from ..io.atomic import replacing
 from ..loading.building import bounds
 from ..policies.modes import evaluating
 from ..policies.onnx_file import OnnxPolicy
 from ..policies.origin import Origin, origin_of, set_origin
+from ..policies.program_file import ProgramPolicy
 from ..policies.wrapping import Policy
 
 SUFFIXES = (".onnx", ".pt2")
@@ -61,23 +63,24 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
     expected = wrapped.act(rows, steps)
     expected = expected if limits is None else expected.clamp(*limits)
 
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".export") as folder:
-        draft = Path(folder, path.name)
-        _write(_Deployed(wrapped, limits), rows.shape[1], draft)
+    # In memory first: torch's own writer ends the process if the disk is full.
+    content = _serialised(_Deployed(wrapped, limits), rows.shape[1], _suffix(path))
+    with replacing(path) as draft:
+        draft.write(content)
+        draft.flush()
         try:
-            found = Policy(read_exported(draft), wrapped.action_size).act(rows, steps)
+            found = Policy(_reader(path)(Path(draft.name)).eval(), wrapped.action_size).act(rows, steps)
         except InputError as error:
-            raise InputError(f"Nothing was written. {str(error).replace(str(draft), 'The export')}") from error
+            raise InputError(f"Nothing was written. {str(error).replace(draft.name, 'The export')}") from error
         if wrapped.differs(expected, found, 1e-3):
             raise InputError(
                 "The exported policy's actions differ from the original's, so nothing was written. "
                 "Make its forward use only torch operations on its arguments."
             )
-        draft.replace(path)
-    if book is not None:
-        book = book if limits is None else book | {"action_bounds": None}  # the file clips for itself
-        codebook.write_codebook(codebook.beside(path), book | {"sha256": _digest(path)})
-    elif codebook.is_codebook(codebook.beside(path)):  # that of the export which was replaced
+        if book is not None:  # within the block, so that without room for both, neither file is replaced
+            book = book if limits is None else book | {"action_bounds": None}  # the file clips for itself
+            codebook.write_codebook(codebook.beside(path), book | {"sha256": hashlib.sha256(content).hexdigest()})
+    if book is None and codebook.is_codebook(codebook.beside(path)):  # that of the export which was replaced
         codebook.beside(path).unlink()
     return path
 
@@ -95,12 +98,14 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _reader(path: Path) -> Callable[[Path], nn.Module]:
+    return OnnxPolicy if _suffix(path) == ".onnx" else ProgramPolicy
+
+
 def read_exported(path: str | os.PathLike[str]) -> nn.Module:
     """An .onnx or .pt2 file as a module. Nothing in the file is unpickled or run as Python."""
-    from ..policies.program_file import ProgramPolicy  # imports torch's exporter, which is slow
-
     path = Path(path).expanduser()
-    reader = OnnxPolicy if _suffix(path) == ".onnx" else ProgramPolicy
+    reader = _reader(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     policy = reader(path).eval()
@@ -153,7 +158,7 @@ def _example_rows(observations: Any, size: int | None) -> Tensor:
     return _spread_rows(rows).detach().float().cpu()
 
 
-def _write(module: _Deployed, width: int, path: Path) -> None:
+def _serialised(module: _Deployed, width: int, suffix: str) -> bytes:
     # The archive keeps its example inputs, so they are zeros and not someone's data.
     inputs = (torch.zeros(2, width), torch.zeros(2, dtype=torch.int64))[: 1 + module.policy.time_varying]
     shapes = ({0: torch.export.Dim("batch")},) * len(inputs)
@@ -163,13 +168,13 @@ def _write(module: _Deployed, width: int, path: Path) -> None:
             program = torch.export.export(module, inputs, dynamic_shapes=shapes, strict=False).run_decompositions({})
             for node in program.graph.nodes:
                 node.meta.pop("stack_trace", None)  # the author's paths and source lines
-            if _suffix(path) == ".pt2":
-                with path.open("wb") as file:
-                    torch.export.save(program, file)
-            else:
-                names = ["observations", "steps"][: len(inputs)]
-                options: dict[str, Any] = {"input_names": names, "output_names": ["actions"], "dynamic_shapes": shapes}
-                torch.onnx.export(program, inputs, path, dynamo=True, external_data=False, verbose=False, **options)
+            if suffix == ".pt2":
+                torch.export.save(program, file := io.BytesIO())
+                return file.getvalue()
+            names = ["observations", "steps"][: len(inputs)]
+            options: dict[str, Any] = {"input_names": names, "output_names": ["actions"], "dynamic_shapes": shapes}
+            model: Any = torch.onnx.export(program, inputs, dynamo=True, verbose=False, **options)
+            return model.model_proto.SerializeToString()
     except OSError:
         raise
     except Exception as error:  # whatever the policy's own code or the tracer raises

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import Any
 
 import torch
@@ -34,16 +35,17 @@ def predict(
     keep: str | list[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    date_format: str | None = None,
 ) -> Any:
     """A DataFrame of each row's actions, under their own names, and `unlike_logs`, which marks rows to be wary of.
 
     Args:
         run: A Run, its folder, its policy or an export of it; with `like`, any policy.
         table: A DataFrame or anything else that `load` reads. It needs only the observations' columns.
-        safe: Take the run's safe policy, not that of its last round.
+        safe: Take the run's safe policy. That of its last round draws a warning, unless the verdict was "better".
         like: The data that set the encoding, for a policy that does not remember them.
         keep: Columns of the table to put before the actions, such as an id.
-        encoding, decimal: Settle what a text file leaves open, as in `load`.
+        encoding, decimal, date_format: Settle what a text file leaves open. The default is as the logs were read.
     """
     pandas = require("pandas", "tables")
     source = _policy(run, safe)
@@ -52,23 +54,36 @@ def predict(
     names = [*kept, *book["action_names"], UNLIKE]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"The result would have two columns named {twice!r}. Leave it out of keep=, or rename it.")
-    rows = read_new_rows(table, book, kept, encoding, decimal)
+    rows = read_new_rows(table, book, kept, encoding=encoding, decimal=decimal, date_format=date_format)
     actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, book["action_bounds"])
-    columns = [*rows.kept, *actions.numpy(force=True).T, unlike(rows.observations, origin).numpy()]
+    marks = unlike(rows.observations, origin)
+    if "action_ranges" in book:
+        marks |= _outside(actions.detach().cpu(), book["action_ranges"])
+    if (verdict := book.get("verdict", "better")) != "better":
+        warnings.warn(
+            f"The run's verdict on this policy is {verdict!r}, so nothing vouches for these actions. "
+            "Take the run's safe policy, with safe=True or --safe.",
+            stacklevel=3,  # past the decorator
+        )
+    columns = [*rows.kept, *actions.numpy(force=True).T, marks.numpy()]
     return pandas.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
 
 
 def unlike(observations: Tensor, origin: Origin) -> Tensor:
     """Which rows have a value beyond the logged range, or a mix of values that is far from every logged row."""
-    low, high = observations.new_tensor(origin.codebook["observation_ranges"])
-    margin = thresholds.BEYOND_LOGGED_RANGE * (high - low) + 1e-6 * high.abs()
-    outside = ((observations < low - margin) | (observations > high + margin)).any(1)
+    outside = _outside(observations, origin.codebook["observation_ranges"])
     if origin.states is None or not len(observations):
         return outside
     halves = [observations.new_tensor(x) for x in origin.states]
     center, scale = torch.cat(halves).mean(0), spread(torch.cat(halves))
     reference, usual, probes = ((x - center) / scale for x in (*halves, observations))
     return outside | torch.cat([far(reference, usual, chunk) for chunk in probes.split(CHUNK)])
+
+
+def _outside(values: Tensor, ranges: list[list[float]]) -> Tensor:
+    low, high = values.new_tensor(ranges)
+    margin = thresholds.BEYOND_LOGGED_RANGE * (high - low) + 1e-6 * high.abs()
+    return ((values < low - margin) | (values > high + margin)).any(1)
 
 
 def _policy(run: Any, safe: bool) -> Any:
@@ -93,7 +108,8 @@ def _origin(policy: Any, like: Any) -> Origin:
         assert own is not None
         return own
     book = kept_codebook(like)
-    given = Origin.of(load(like)) if book is None else Origin(book)
+    # An export's verdict is on that policy, and not on this one.
+    given = Origin.of(load(like)) if book is None else Origin({k: x for k, x in book.items() if k != "verdict"})
     names = given.codebook["observation_names"]
     expected = own.codebook["observation_names"] if own else getattr(policy, "columns", None)
     if isinstance(expected, list) and expected != names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from . import storage
 from .actor import Actor
 
 POLICY, SAFE_POLICY = "policy.npz", "safe_policy.npz"
+RESULT = "result.json"
 EXPORTED = ".pt2"  # beside each, if the policy is a user's own module
 SAMPLE, _SAMPLE_KIND = "logs_sample.npz", "sample of the logs"
 
@@ -80,8 +82,16 @@ def load_policy(path: str | os.PathLike[str], *, into: Any = None, safe: bool = 
     columns = getattr(policy, "columns", None)
     if origin and isinstance(policy, Actor) and columns not in (None, origin.codebook["observation_names"]):
         origin = None  # the file was copied into another run's folder
-    set_origin(policy, origin)
+    set_origin(policy, origin.judged(_verdict(file)) if origin and file.name != SAFE_POLICY else origin)
     return policy
+
+
+def _verdict(file: Path) -> str:
+    """A run that is unfinished has none."""
+    try:
+        return str(json.loads(file.with_name(RESULT).read_bytes())["verdict"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return "untested"
 
 
 def _read(file: Path, into: Any) -> nn.Module:

@@ -79,6 +79,7 @@ def find_decimal(table: Table, columns: Iterable[pd.Series], given: str | None) 
     if given is not None:
         if given not in NUMBER:
             raise InputError(f"decimal is {given!r}. Give '.' or ','.")
+        table.reading |= {"decimal": given, "separator": table.separator}
         return given
     proof: dict[str, str] = {}
     doubt: dict[str, str] = {}
@@ -92,10 +93,16 @@ def find_decimal(table: Table, columns: Iterable[pd.Series], given: str | None) 
                     found[mark] = table.cell(column, where)
     if len(proof) == 2:
         raise InputError(f"The table mixes decimal marks. {proof['.']}. {proof[',']}. Use one mark throughout.")
-    if not proof and (unsure := doubt.get(",") or (table.separator == ";" and doubt.get("."))):
+    usual = table.usual.get("decimal")
+    # The earlier table's mark settles it only for a file of the same kind.
+    alike = table.frame.shape[1] == 1 or table.separator == table.usual.get("separator")
+    shown = next(iter(proof), usual if alike else None)
+    if not shown and (unsure := doubt.get(",") or ((table.separator == ";" or usual == ",") and doubt.get("."))):
         raise InputError(f"{unsure}, whose mark may be for decimals or thousands. Give decimal='.' or decimal=','.")
-    decimal, thousands = (",", ".") if "," in proof else (".", ",")
-    if decimal == ",":
+    decimal, thousands = (",", ".") if shown == "," else (".", ",")
+    if shown:
+        table.reading |= {"decimal": shown, "separator": table.separator}
+    if "," in proof:
         table.notes.append(f"Read commas as decimal marks. {proof[',']}.")
     if thousands in doubt:
         table.notes.append(f"Read {thousands!r} as a mark of thousands. {doubt[thousands]}.")

@@ -23,7 +23,7 @@ def table_reading(sources: Sequence[Any], options: Mapping[str, Any], marks: Map
     wanted += [name for given in marks.values() for name in mark_names(given)]
     if like := options.get("like"):
         wanted += [entry["name"] for entry in like.get("observation_columns", [])] + like.get("action_names", [])
-    table = open_tables(sources, wanted, options.get("encoding"))
+    table = open_tables(sources, wanted, options.get("encoding"), like)
     if "like" in options or not _holds_arrays(table, options):
         spread_vectors(table, wanted)
         return Reading(read_table, (table,))

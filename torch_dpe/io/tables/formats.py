@@ -41,13 +41,15 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
 
 
 def read_arrow(path: Path, kind: str, wanted: Callable[[str], bool]) -> Table:
-    """A Parquet or Feather file. Only the `wanted` columns are read, and never pictures or other raw bytes."""
+    """A Parquet or Feather file. Beside the `wanted` columns only some plain ones are read, and never pictures."""
     arrow, datasets = require("pyarrow", "tables"), require("pyarrow.dataset", "tables")
     try:
         file = datasets.dataset(str(path), format=kind.lower())
         used = [column for column in file.schema if wanted(column.name) and "binary" not in _inner(column.type)]
         rows = file.count_rows()
         limits.check_size(rows, sum(getattr(column.type, "list_size", 1) for column in used), str(path))
+        plain = [x for x in file.schema if x not in used and not x.type.num_fields and "binary" not in str(x.type)]
+        used += plain[: min(limits.EXTRAS, limits.CELLS // 10 // max(rows, 1))]
         reserve(2 * 8 * rows * len(used))
         table = from_frame(file.to_table([column.name for column in used]).to_pandas(), f"{kind} table")
     except (arrow.ArrowException, OSError) as error:

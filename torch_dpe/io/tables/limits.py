@@ -7,6 +7,7 @@ TEXT_BYTES = limits.TEXT_BYTES
 COLUMNS = limits.WIDTH
 CELLS = 500_000_000  # in the table, and again after encoding
 LEVELS = 1_000  # of one categorical column
+EXTRAS = 100  # other columns that are kept for subgroups
 
 
 def check_size(rows: int, columns: int, what: str) -> None:

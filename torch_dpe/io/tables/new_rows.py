@@ -1,8 +1,9 @@
 """The rows of a new table, encoded as those of a data set were."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,25 @@ from . import cells, covariates
 from .faults import Faults
 from .ids import episode_numbers
 from .opening import drop_filler, open_tables, refuse_total_label
-from .ordering import arrange
-from .table import Table, listed
+from .ordering import Order, arrange
+from .table import Table, fold, listed
 from .times import is_numeric_time
 from .vectors import spread_vectors
 
 
 def encode_rows(source: Any, metadata: Mapping[str, Any]) -> Tensor:
-    """The observations of new rows, in their own order. A gap is filled and never carried."""
-    return _encoded(_opened([source], metadata, [], None), metadata, None)
+    """The observations of new rows, in their own order."""
+    return _encoded(_opened([source], metadata, [], None), metadata, None, None)
 
 
 def read_rows(
-    sources: Sequence[Any], metadata: Mapping[str, Any], keep: list[str], encoding: str | None, decimal: str | None
+    sources: Sequence[Any], metadata: Mapping[str, Any], keep: list[str], spelling: Mapping[str, Any]
 ) -> tuple[Tensor, pd.Index, list[Any]]:
-    """Also each row's label, and the columns to `keep`. A file's empty rows are passed over, and keep their labels."""
-    table = _opened(sources, metadata, keep, encoding)
+    """Also each row's label, and the columns to `keep`. A file's empty rows are passed over, and keep their labels.
+
+    `spelling` has the keywords encoding, decimal and date_format.
+    """
+    table = _opened(sources, metadata, keep, spelling["encoding"])
     found = table.frame.index
     if table.unit == "line" and table.frame.shape[1] == 1 and not table.files and (gaps := np.diff(found) > 1).any():
         # With one column a missing value is a blank line, and passing over it would shift every later action.
@@ -42,27 +46,31 @@ def read_rows(
             refuse_total_label(table)
     labels = sources[0].index if len(sources) == 1 and isinstance(sources[0], pd.DataFrame) else None
     index = (pd.RangeIndex(len(found)) if labels is None else labels)[found.isin(table.frame.index)]
-    return _encoded(table, metadata, decimal), index, [table.column(name).array for name in keep]
+    observations = _encoded(table, metadata, spelling["decimal"], spelling["date_format"])
+    return observations, index, [table.column(name).array for name in keep]
 
 
-def _steps(metadata: Mapping[str, Any]) -> tuple[Mapping[str, Any], list[str]]:
-    """The columns that order the rows, and the names of all that a history is built from."""
-    steps = metadata.get("step_columns", {"episode": [], "time": []})
-    return steps, [*steps["episode"], *steps["time"], *metadata["action_names"]] if metadata.get("history") else []
+def _step_names(metadata: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """The columns of the episodes' ids, and of their time."""
+    steps = metadata.get("step_columns", {})
+    return steps.get("episode", []), steps.get("time", [])
 
 
 def _opened(sources: Sequence[Any], metadata: Mapping[str, Any], more: list[str], encoding: str | None) -> Table:
-    wanted = [entry["name"] for entry in metadata["observation_columns"]] + _steps(metadata)[1] + more
-    table = open_tables(sources, wanted, encoding)
+    wanted = [entry["name"] for entry in metadata["observation_columns"]] + more
+    if metadata.get("history") or metadata.get("reading", {}).get("carry"):
+        wanted += [*chain(*_step_names(metadata)), *metadata["action_names"] * bool(metadata.get("history"))]
+    table = open_tables(sources, wanted, encoding, metadata)
     spread_vectors(table, wanted)
     return table
 
 
-def _encoded(table: Table, metadata: Mapping[str, Any], decimal: str | None) -> Tensor:
+def _encoded(table: Table, metadata: Mapping[str, Any], decimal: str | None, date_format: str | None) -> Tensor:
     plan, history = metadata["observation_columns"], metadata.get("history", 0)
-    steps, needed = _steps(metadata)
+    episode, time = _step_names(metadata)
+    needed = [*episode, *time, *metadata["action_names"]] if history else []
     try:
-        extra = [table.column(name) for name in needed]
+        earlier = [table.column(name) for name in needed]
     except InputError as error:
         raise InputError(
             f"These data have history={history}, which is built from the columns {listed(needed)}. "
@@ -75,32 +83,44 @@ def _encoded(table: Table, metadata: Mapping[str, Any], decimal: str | None) -> 
             raw.append((table.column(entry["name"]), entry))
     faults.refuse()
     numeric = [column for column, entry in raw if "levels" not in entry]
-    numeric += [x for x in extra[len(steps["episode"]) :] if x.name not in steps["time"] or is_numeric_time(x, None)]
+    numeric += [x for x in earlier[len(episode) :] if x.name not in time or is_numeric_time(x, date_format)]
     mark = cells.find_decimal(table, numeric, decimal)
-    blocks = covariates.blocks(table, plan, [covariates.values(table, column, entry, mark) for column, entry in raw])
+    values = [covariates.values(table, column, entry, mark) for column, entry in raw]
+    carry = table.usual.get("carry") and any("fill" in x and y.isna().any() for x, y in zip(plan, values, strict=True))
+    order = _order(table, metadata, mark, date_format) if history or carry else None
+    if order is None:
+        return torch.from_numpy(np.hstack(covariates.blocks(table, plan, values), dtype=float))
+    values = [column.iloc[order.positions] for column in values]
+    blocks = covariates.blocks(table, plan, values, order.episodes if carry else None)
     current = torch.from_numpy(np.hstack(blocks, dtype=float))
-    return _with_history(replace(table, notes=[]), current, metadata, steps, mark) if history else current
+    return (_with_history(table, current, metadata, order, mark) if history else current)[order.positions.argsort()]
 
 
-def _with_history(
-    table: Table, current: Tensor, metadata: Mapping[str, Any], steps: Mapping[str, Any], mark: str
-) -> Tensor:
-    if not steps["episode"] and not steps.get("continuing"):
+def _order(table: Table, metadata: Mapping[str, Any], mark: str, date_format: str | None) -> Order | None:
+    """The rows by episode and time. Without the columns for that, a history is refused and a gap is not carried."""
+    episode, time = _step_names(metadata)
+    known = bool(episode or metadata.get("step_columns", {}).get("continuing"))
+    if metadata.get("history") and not known:
         raise InputError(
             "These data have a history, but no episode column was saved with them, so new rows cannot be put in "
             "episodes. Load the first table again with episode=, or load the new one with like=."
         )
-    columns = [table.column(name) for name in steps["episode"]]
-    ids = episode_numbers(table, columns) if columns else np.zeros(len(current), int)
-    time = table.column(steps["time"][0]) if steps["time"] else None
-    order = arrange(table, ids, time, mark, steps.get("date_format"))
+    if not known or not set(map(fold, episode + time)) <= set(map(fold, table.names)):
+        remedy = f"Give each episode's rows so far, with {listed(episode + time)}." if known else "Fill them in."
+        text = f"In the logs a gap took its episode's latest value, but here gaps get the mean. {remedy}"
+        warnings.warn(text, stacklevel=2)
+        return None
+    ids = episode_numbers(table, [*map(table.column, episode)]) if episode else np.zeros(len(table.frame), int)
+    return arrange(table, ids, table.column(time[0]) if time else None, mark, date_format)
+
+
+def _with_history(table: Table, current: Tensor, metadata: Mapping[str, Any], order: Order, mark: str) -> Tensor:
+    """`current` and the result are in the sorted order."""
     actions = []
     for name in metadata["action_names"]:
         column = cells.numbers(table, table.column(name), mark).iloc[order.positions]
         if (gaps := column.isna() & ~order.last).any():
             raise InputError(f"{table.cell(column, gaps)}, but later rows need it for their history. Fill it in.")
         actions.append(column.fillna(0.0))
-    time_steps = np.arange(len(current)) - np.searchsorted(order.episodes, order.episodes)
-    taken = torch.from_numpy(np.column_stack(actions))
-    widened = widen(current[order.positions], taken, torch.from_numpy(time_steps), metadata["history"])
-    return widened[order.positions.argsort()]
+    steps = np.arange(len(current)) - np.searchsorted(order.episodes, order.episodes)
+    return widen(current, torch.from_numpy(np.column_stack(actions)), torch.from_numpy(steps), metadata["history"])

@@ -1,7 +1,8 @@
 """A Table from a file or a DataFrame, less the rows that are not data."""
 
+import codecs
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -13,6 +14,7 @@ from ...errors import InputError
 from ..archive import Archive
 from ..readers.json_lines import is_json, read_json
 from ..readers.names import NAMES, PART
+from ..unpacking import blocks
 from . import cells, formats, limits
 from .table import FILE_STRIDE, Table, fold
 from .text import read_text
@@ -21,15 +23,34 @@ from .vectors import stem
 TOTAL = r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|gesamt|mean|average|итого|合计|合計|합계):?"
 
 
-def open_tables(sources: Sequence[Any], wanted: Sequence[str], encoding: str | None) -> Table:
-    """The rows of all the sources, each under the first one's spelling of the column names."""
-    tables: list[Table] = []
+def open_tables(
+    sources: Sequence[Any], wanted: Sequence[str], encoding: str | None, like: Mapping[str, Any] | None = None
+) -> Table:
+    """The rows of all the sources. What they leave open is settled as it was for the data whose metadata is `like`."""
+    usual, tables = dict((like or {}).get("reading", {})), []
+    if spelling := (like or {}).get("step_columns", {}).get("date_format"):  # where earlier releases kept it
+        usual.setdefault("date_format", spelling)
     for source in sources:
-        tables.append(_open(source, wanted, encoding))
+        tables.append(_open(source, wanted, encoding or _usual_encoding(source, usual.get("encoding"))))
         limits.check_size(sum(len(table.frame) for table in tables), tables[-1].frame.shape[1], "The table")
-    if len(tables) == 1:
-        return tables[0]
+    table = tables[0] if len(tables) == 1 else _joined(sources, tables, wanted)
+    table.usual, table.reading = usual, usual | ({"encoding": encoding} if encoding else {})
+    return table
 
+
+def _usual_encoding(source: Any, usual: str | None) -> str | None:
+    """A file that is sound UTF-8 is taken for that, whatever the earlier one was."""
+    if usual is None or not isinstance(source, str | os.PathLike):
+        return None
+    try:
+        text = codecs.iterdecode(blocks(Path(source).expanduser()), "utf-8")
+        return usual if any("\0" in block for block in text) else None
+    except (UnicodeError, InputError):
+        return usual
+
+
+def _joined(sources: Sequence[Any], tables: list[Table], wanted: Sequence[str]) -> Table:
+    """Each under the first one's spelling of the column names."""
     files = [str(x) if isinstance(x, str | os.PathLike) else f"table {at}" for at, x in enumerate(sources)]
     spellings = {fold(name): name for table in reversed(tables) for name in table.frame.columns}
     frames = []

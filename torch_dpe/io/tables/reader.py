@@ -13,6 +13,7 @@ from ..log import Log, counted
 from ..readers.names import unused_notes
 from . import covariates
 from .dropouts import differing, early_endings
+from .extras import extras
 from .faults import Faults
 from .ids import joint_labels
 from .missing import WAYS, censor, ways_by_role, with_zeros
@@ -106,7 +107,9 @@ def read_table(
     log.cut_at_jumps = log.raw and not roles["timeouts"] and log.has_final is None
     if not roles["episode"] and not stream:
         _note_single_steps(roles["time"], len(table.files), log)
-    log.metadata |= _metadata(plan, roles, continuing=continuing, date_format=date_format)
+    carried = ways["observations"] == "carry" and not order.last.all()
+    log.metadata |= _metadata(plan, roles, continuing, table.reading | {"carry": carried})
+    log.extras = extras(table, order, [*roles["observations"], *roles["actions"], *roles["rewards"], *roles["costs"]])
     log.notes += _unused_notes(table, roles)
     return log
 
@@ -284,7 +287,9 @@ def _note_single_steps(time: list[str], tables: int, log: Log) -> None:
         log.findings.append(Finding(text, steps=1, within="warn"))
 
 
-def _metadata(plan: covariates.Plan, roles: dict[str, list[str]], **timing: Any) -> dict[str, Any]:
+def _metadata(
+    plan: covariates.Plan, roles: dict[str, list[str]], continuing: bool, reading: dict[str, Any]
+) -> dict[str, Any]:
     """All that `encode` needs to treat new rows as these were."""
     names = covariates.names(plan)
     return {
@@ -293,7 +298,8 @@ def _metadata(plan: covariates.Plan, roles: dict[str, list[str]], **timing: Any)
         "reward_name": roles["rewards"][0],
         "observation_columns": plan,
         "observation_layout": [{"path": [], "shape": [len(names)]}],
-        "step_columns": {"episode": roles["episode"], "time": roles["time"], **timing},
+        "step_columns": {"episode": roles["episode"], "time": roles["time"], "continuing": continuing},
+        "reading": reading,
     }
 
 

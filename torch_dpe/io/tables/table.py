@@ -2,8 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,8 @@ class Table:
     files: list[str] = field(default_factory=list)  # their names, if there are several
     vectors: dict[str, list[str]] = field(default_factory=dict)  # the columns that stand for a column of vectors
     unread: list[str] = field(default_factory=list)  # the columns that were left in the file
+    reading: dict[str, Any] = field(default_factory=dict)  # what was settled in reading it, such as the decimal mark
+    usual: Mapping[str, Any] = field(default_factory=dict)  # the `reading` of the table that it is to be like
 
     @property
     def names(self) -> list[str]:

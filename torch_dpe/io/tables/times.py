@@ -30,7 +30,14 @@ def time_order(
     table: Table, column: pd.Series, episodes: np.ndarray, decimal: str, date_format: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The positions that sort rows by episode and then by time, and each row's time as a sortable value."""
-    readings = _readings(table, column, decimal, date_format)
+    readings = _as_usual(table, column, decimal) if date_format is None else None
+    readings = readings or _readings(table, column, decimal, date_format)
+    if date_format:
+        table.reading["date_format"] = date_format
+    elif len(readings) == 1:
+        table.reading["dates"] = next(iter(readings))
+    elif table.usual.get("dates") in readings:
+        readings = {table.usual["dates"]: readings[table.usual["dates"]]}
     orders = {name: np.lexsort((times, episodes)) for name, times in readings.items()}
     first, *others = orders
     for other in others:
@@ -41,6 +48,14 @@ def time_order(
                 f"as {other}, which order the rows differently. Give date_format=, such as '%d/%m/%Y' or '%m/%d/%Y'."
             )
     return orders[first], readings[first]
+
+
+def _as_usual(table: Table, column: pd.Series, decimal: str) -> dict[str, np.ndarray] | None:
+    """By the date_format that the earlier table was given, if these times fit it."""
+    with suppress(InputError):
+        if spelling := table.usual.get("date_format"):
+            return _readings(table, column, decimal, spelling)
+    return None
 
 
 def _readings(table: Table, column: pd.Series, decimal: str, date_format: str | None) -> dict[str, np.ndarray]:
@@ -103,5 +118,5 @@ def _attempts(spelled: pd.Series, date_format: str | None) -> dict[str, pd.Serie
         if parse(days[:20], spelling).notna().any():
             attempts[repr(spelling.replace(" ", "/"))] = parse(days, spelling) + since_midnight
     if dotted and (day_first := attempts.get("'%d/%m/%Y'")) is not None and day_first.notna().all():
-        return {"day first": day_first}
+        return {"'%d/%m/%Y'": day_first}
     return attempts
