@@ -13,6 +13,7 @@ from ..inference.results import Evaluation
 from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
 from ..policies.adapting import for_columns
+from ..policies.describing import describe
 from ..policies.origin import origin_of, row_hashes
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
@@ -43,7 +44,10 @@ def valued(
             advance()
         for policy, (result, errors) in zip(policies, estimate_values(learners, policies, logs), strict=True):
             advance()
-            yield replace(result, warnings=result.warnings + _seen(problem, policy)), errors
+            yield (
+                replace(result, warnings=result.warnings + _seen(problem, policy), _policy=describe(policy.function)),
+                errors,
+            )
 
 
 def _seen(problem: Problem, policy: Policy) -> list[str]:

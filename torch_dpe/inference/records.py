@@ -49,6 +49,7 @@ class Logs:
     codebook: Codebook
     estimator: Estimator
     starts: Tensor  # [E, S], the first observations
+    extras: dict[str, Any]  # [E] each: a table's other columns
     units: Tensor  # [E], the independent unit of each
     returns: Tensor | None  # [E], unless time limits cut them short
     actions: Tensor | None  # [E, A], if every episode is one step
@@ -71,6 +72,7 @@ class Logs:
             codebook=names_of(data),
             estimator=problem.estimator,
             starts=rows.observations[first].cpu(),
+            extras={name: x[rows.episodes[first].cpu().numpy()] for name, x in problem.data.extras.items()},
             units=problem.unit.cpu()[rows.episodes[first].cpu()],
             returns=rows.returns_to_go()[first].cpu() if whole else None,
             actions=rows.actions[first].cpu() if bool(rows.first.all() and rows.usable.all()) else None,

@@ -34,9 +34,10 @@ class Evaluation(Estimate):
     distances: Tensor  # for the same sample, |a − τ(s)| in standard deviations of the logs' exploration
     beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only thing wrong
     _record: Record | None = field(default=None, compare=False)
+    _policy: str = field(default="", compare=False)  # in words, for the report
 
     def by(self, column: str, *, bins: Bins = None) -> Subgroups[Estimate]:
-        """The value within each subgroup of a column of the first observations.
+        """The value within each subgroup of a column, as it stood in each episode's first row.
 
         A column of many numbers is cut into quarters, or by `bins`: a number of equal parts, or the edges.
         """
@@ -196,7 +197,7 @@ def render(
 
 def _plotted(result: Evaluation) -> dict[str, Any]:
     samples = {"weights": result.weights.double().numpy(), "distances": result.distances.double().numpy()}
-    return result.to_dict() | samples | {"critical": critical(0.95, result.episodes)}
+    return result.to_dict() | samples | {"critical": critical(0.95, result.episodes), "policy": result._policy}
 
 
 def record_of(result: Evaluation) -> Record:

@@ -33,6 +33,7 @@ def in_blocks(data: Dataset, gamma: float | None, horizon: int | None) -> Datase
         timeouts=data.timeouts | cuts,
         successors=data.next_observations,
         has_final=cuts[lasts] | data.final_known[source],
+        extras={},
         groups=blocks if data.groups is None else data.groups[source],
         metadata=data.metadata | {"in_blocks": True},
     )

@@ -12,6 +12,7 @@ import tomli_w
 from filelock import FileLock, Timeout
 
 from ..errors import InputError
+from ..io.atomic import write_file
 from . import storage
 from .config import Config
 from .saving import POLICY
@@ -81,7 +82,7 @@ class RunFolder:
             for leftover in (*self.path.glob(".*.partial"), *self.path.glob("checkpoints/.*.partial")):
                 leftover.unlink()
             if not self._checkpoints():
-                (self.path / "config.toml").write_text(tomli_w.dumps(self.config.to_dict()), "utf-8")
+                write_file(self.path / "config.toml", tomli_w.dumps(self.config.to_dict()))
 
     def save(self, state: dict[str, Any]) -> None:
         unset = [name for name, value in vars(self.config).items() if value is None and name not in _MAY_CHANGE]

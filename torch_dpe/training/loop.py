@@ -19,6 +19,7 @@ from ..data.dataset import Dataset, drawn_units, units_of
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
 from ..estimation.monitoring import refit_and_measure
+from ..io.atomic import write_file
 from ..policies.origin import Origin, set_origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
@@ -33,7 +34,7 @@ from .config import Config, Settings
 from .folder import RunFolder
 from .interrupts import deferred_interrupts
 from .run import Run
-from .saving import EXPORTED, POLICY, SAFE_POLICY, save_origin, save_policy
+from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, save_origin, save_policy
 from .verdict import Judge
 
 
@@ -90,14 +91,14 @@ def train(
         _ascend(ascent, done, history, folder if leader else None, env if leader else None)
         scalars = [{"round": record["round"], **record["scalars"]} for record in history]
         run = _conclude(ascent, judge(), scalars)
-        for trained in (run.policy, run.safe_policy):
-            set_origin(trained, origin)
+        set_origin(run.policy, origin.judged(run.verdict))
+        set_origin(run.safe_policy, origin)
         if folder is not None and leader:
             with folder.writing():
                 save_policy(run.safe_policy, folder.path / SAFE_POLICY)
                 for policy, name in ((run.policy, POLICY), (run.safe_policy, SAFE_POLICY)):
                     _export_own_module(policy, data, (folder.path / name).with_suffix(EXPORTED))
-                (folder.path / "result.json").write_text(json.dumps(run.to_dict(), indent=1))
+                write_file(folder.path / RESULT, json.dumps(run.to_dict(), indent=1))
     if config.progress and leader:
         tqdm.write(str(run), file=sys.stderr)
     return run
