@@ -44,6 +44,12 @@ def test_a_wrapped_ring(steps):
     assert data.num_episodes > 10 and len(data) + data.metadata["dropped_rows"] == 90
 
 
+def test_the_guesses_can_be_turned_off():
+    model = agent([Walk()], 20).learn(33)
+    data = dpe.load(model, repair=False, normalized_actions=False)
+    assert len(dpe.load(model)) < len(data) == 20 and data.actions.abs().max() <= 1
+
+
 def test_a_second_call_of_learn_starts_new_episodes():
     envs = [Walk(seed) for seed in range(3)]
     data = dpe.load(agent(envs, 300).learn(60).learn(60).replay_buffer)

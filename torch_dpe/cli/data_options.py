@@ -23,6 +23,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": ("LOW", "HIGH"),
         "help": "the actions' range, as in -2 2, or for each action as in 0,-1 10,1",
     },
+    "normalized_actions": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "the actions were logged in [-1, 1], to be stretched to the bounds, as RLlib's are by default",
+    },
     "time_limit": {"type": int, "metavar": "STEPS", "help": "episodes of this length were cut short, not ended"},
     "continuing": {"action": "store_true", "default": None, "help": "the rows are one unbroken log, with no end"},
     "history": {"type": int, "metavar": "STEPS", "help": "add this many earlier observations and actions to each"},

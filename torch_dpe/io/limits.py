@@ -10,12 +10,19 @@ from ..errors import InputError
 TEXT_BYTES = 1 << 30
 WIDTH = 10_000  # numbers in an observation
 PIXELS = 1_000  # bytes in a grid, past which it is taken for an image
+SIDE = 16  # the least height and width of a picture
 
 
 def is_image(array: Any) -> bool:
     """Whether each row of `array` is a picture."""
     shape = getattr(array, "shape", ())[1:]
     return len(shape) > 1 and math.prod(shape) > (PIXELS if array.dtype == np.uint8 else WIDTH)
+
+
+def may_be_image(array: Any) -> bool:
+    """Also a grid of floats, such as a depth map. That is left out beside other observations, and is read if named."""
+    shape = getattr(array, "shape", ())[1:]
+    return is_image(array) or (len(shape) > 1 and math.prod(shape) > PIXELS and sorted(shape)[-2] >= SIDE)
 
 
 def check_observations(parts: list[Any]) -> None:

@@ -32,6 +32,8 @@ class Log:
     observation_keys: list[str] | None = None  # in the order that the user named them
     action_bounds: Any = None  # (low, high), or a gymnasium space
     cut_at_jumps: bool = False  # does a row that is not its predecessor's successor start an episode?
+    rllib: bool = False  # may its actions be in [-1, 1], whatever the bounds?
+    closing_rewards: Any = None  # for each row: the reward of the dropped row of a final observation after it
     raw: bool = False  # may it hold rows that are no steps, such as padding?
     saved: bool = False  # is it a saved data set, which must come back exactly as it was?
     continuing: bool = False

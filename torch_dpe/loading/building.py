@@ -18,7 +18,7 @@ from ..io.limits import check_observations
 from ..io.log import Log, counted
 from ..io.memory import as_tensor, chunks, side_by_side
 from .censoring import censored
-from .repairs import repair, without_placeholders
+from .repairs import repair, with_closing_rewards, without_placeholders
 
 DTYPES: dict[torch.dtype, np.dtype] = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
 _NUMBERS = (
@@ -37,6 +37,8 @@ def build(log: Log, dtype: torch.dtype, time_limit: int | None = None, mend: boo
     if log.saved:
         return _restored(data, log)
 
+    if log.closing_rewards is not None:
+        data = with_closing_rewards(data, log.closing_rewards, mend)
     count, kept = len(data), np.ones(len(data), bool)
     if log.raw and mend:
         data, kept = repair(data, limits, stretches=log.ends is not None, time_limit=time_limit)

@@ -21,13 +21,15 @@ from ..io.log import Log
 from ..io.readers.reading import Reading
 from .building import DTYPES, bounds, build, converted
 from .joining import join
-from .sources import Rows, choose, parts_of
+from .sources import Rows, choose, parts_of, together
+from .units import in_doubt, in_own_units
 
 
 def load(
     source: Any,
     *,
     action_bounds: Any = None,
+    normalized_actions: bool | None = None,
     dtype: torch.dtype | None = None,
     time_limit: int | None = None,
     continuing: bool = False,
@@ -59,13 +61,14 @@ def load(
             a Dataset, or an object of Minari, d3rlpy, Stable-Baselines3, TorchRL or SCOPE-RL; a list of any of
             these; or a list of episodes or of steps.
         action_bounds: `(low, high)`, each a number or one for each action, or a Box. Replaces the source's own.
+        normalized_actions: Whether the actions were logged in [-1, 1], to be stretched to the bounds, as RLlib's are.
         dtype: `torch.float32` or `torch.float64`. The default is float32; a Dataset, saved or not, keeps its own.
         time_limit: Episodes that reach this many steps were cut short there, whatever their flags say.
         continuing: The rows are one unbroken log of a process with no start or end, or with `episode` several.
         history: Add this many earlier observations and actions to each observation.
         groups: The columns, key or array of ids that episodes share if they are not independent, such as their shop.
         weights: The column, key or array that says how much each episode counts, as in a survey.
-        repair: False keeps the rows and log densities that look like padding, automatic resets or placeholders.
+        repair: False leaves as it is whatever only looks like padding, an automatic reset or a placeholder.
         costs: Columns or keys of more outcomes, which are summed and discounted as the rewards are.
         observations, actions, rewards, next_observations, terminals, timeouts, log_probs: Columns, or keys.
         episode: A key, array, column or columns of ids. In a table without them or flags, each row is an episode.
@@ -78,8 +81,8 @@ def load(
     """
     if dtype is not None and dtype not in DTYPES:
         raise InputError(f"dtype is {dtype!r}. Give torch.float32 or torch.float64.")
-    for name, switch in (("continuing", continuing), ("repair", repair)):
-        if not isinstance(switch, bool):
+    for name, switch in (("continuing", continuing), ("repair", repair), ("normalized_actions", normalized_actions)):
+        if not isinstance(switch, bool) and (switch is not None or name != "normalized_actions"):
             raise InputError(f"{name} is {switch!r}. Give True or False.")
     model = None if like is None else kept_codebook(like) or load(like).metadata
     if history is not None:
@@ -109,7 +112,7 @@ def load(
         date_format=date_format,
     )
     options = {name: value for name, value in options.items() if value is not None}
-    request = Request(options, action_bounds, dtype, time_limit, continuing, history, marks, repair)
+    request = Request(options, action_bounds, dtype, time_limit, continuing, history, marks, repair, normalized_actions)
     try:
         with _one_thread():
             return _load(parts_of(source), request)
@@ -134,6 +137,7 @@ class Request:
     history: int | None
     marks: dict[str, Any]  # the groups and weights that were given, each as names or as an array
     repair: bool
+    normalized_actions: bool | None
 
 
 @contextmanager
@@ -175,9 +179,7 @@ def _marked(data: Dataset, marks: Mapping[str, Any]) -> Dataset:
 
 def _load(sources: list[Any], request: Request) -> Dataset:
     with ExitStack() as files:
-        parts = [x if isinstance(x, Dataset) else choose(x, request.options, files) for x in sources]
-        if all(isinstance(part, Rows) for part in parts):
-            parts = [Rows([table for part in parts if isinstance(part, Rows) for table in part.tables])]
+        parts = together([x if isinstance(x, Dataset) else choose(x, request.options, files) for x in sources])
         if len(parts) == 1:
             return _one(parts[0], request)
 
@@ -202,12 +204,14 @@ def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -
         data = build(
             log, request.dtype or (torch.float64 if wide else torch.float32), request.time_limit, request.repair
         )
+        if log.rllib and request.normalized_actions is None:
+            data = in_doubt(data)
         examined = log.examined
         marks = {name: x for name, x in marks.items() if log.saved or getattr(log, name) is None}
 
     shaped = _reshaped(data, request)
     if shaped is not data or "groups" in marks or request.action_bounds is not None:
-        data, examined = replace(shaped, findings=tuple(x for x in data.findings if x.kind == "source")), False
+        data, examined = replace(shaped, findings=tuple(x for x in shaped.findings if x.kind == "source")), False
     data = _marked(data, marks)
     return examine(data) if check and not examined else data
 
@@ -221,6 +225,7 @@ def _read(part: Reading | Rows, request: Request) -> Log:
     if request.continuing and "continuing" in part.keywords:
         options["continuing"] = True
     options |= {name: x for name, x in request.marks.items() if isinstance(x, str) or name in part.keywords}
+    options |= {name: getattr(request, name) for name in ("repair", "normalized_actions") if name in part.keywords}
     _check_options(options, part.keywords)
     log = part.reader(*part.arguments, **options)
     if request.action_bounds is not None:
@@ -237,11 +242,16 @@ def _converted(data: Dataset, request: Request) -> Dataset:
 
 
 def _reshaped(data: Dataset, request: Request) -> Dataset:
-    """`data` with the episodes and history that were asked for, or itself if it has them."""
+    """`data` with the episodes, units and history that were asked for, or itself if it has them."""
     history = data.history if request.history is None else request.history
-    if request.time_limit is None and history == data.history and data.continuing >= request.continuing:
+    same = request.time_limit is None and request.normalized_actions is None
+    if same and history == data.history and data.continuing >= request.continuing:
         return data
     data = without_history(data)  # a history stops at an episode's start, which may move
+    if request.normalized_actions and history and data.columns:
+        raise InputError("A table's history is built from its own action columns. Put those in the real units.")
+    if request.normalized_actions is not None:
+        data = in_own_units(data, request.normalized_actions)
     if request.time_limit is not None:
         data = with_time_limit(data, request.time_limit)
     if request.continuing:

@@ -45,6 +45,24 @@ def repair(data: Dataset, limits: Tensor, *, stretches: bool, time_limit: int | 
     return _without_reset_finals(data), kept.numpy()
 
 
+def with_closing_rewards(data: Dataset, closing: np.ndarray, mend: bool) -> Dataset:
+    """RLDS gives no meaning to the reward beside a final observation, but some sets keep their only one there."""
+    last, rewards = data.offsets[1:] - 1, torch.from_numpy(closing).to(data.rewards)
+    if not rewards.any() or torch.equal(rewards[last], data.rewards[last]):  # dummies: zeros, or the last one again
+        return data
+    count = counted(int(rewards.count_nonzero()), "episode")
+    if mend and not data.rewards.any():
+        note = f"The only rewards are in the is_last rows of {count}, and were moved to the step before each."
+        return replace(data, rewards=rewards, notes=(*data.notes, f"{note} To drop them, give repair=False."))
+    if data.rewards.any() and len(rewards[last].unique()) == 1:  # one filler for all
+        return data
+    text = (
+        f"In {count}, the is_last row has a reward, which is dropped with that row. If it was earned, add it to the "
+        "step before; if it is a dummy, set it to 0."
+    )
+    return replace(data, findings=(*data.findings, Finding(text)))
+
+
 def without_placeholders(data: Dataset) -> Dataset:
     """Collectors write a log density of 0 where they have none, as for their first, random steps."""
     if data.log_probs is None or (count := int((data.log_probs == 0).count_nonzero())) < 10:

@@ -21,6 +21,7 @@ from ..io.readers.hdf5_episodes import episode_groups
 from ..io.readers.json_lines import are_rows, is_json, read_json
 from ..io.readers.minari import local_minari, open_minari, read_minari
 from ..io.readers.reading import Reading
+from ..io.readers.rllib import is_rllib, one_agent
 from ..io.readers.saved import read_saved
 from ..io.readers.scope_rl import read_scope_rl
 from ..io.readers.sequences import read_sequence
@@ -59,6 +60,7 @@ def choose(source: Any, options: Mapping[str, Any], files: ExitStack) -> Reading
     """How to read one part. Files that must stay open are left on `files`."""
     if isinstance(source, Path):
         return _choose_for_path(source, options, files)
+    source = one_agent(source)
     kinds = _kinds(source)
     for kind in kinds:
         if kind in OBJECTS:
@@ -82,6 +84,16 @@ def choose(source: Any, options: Mapping[str, Any], files: ExitStack) -> Reading
             "Stable-Baselines3, TorchRL or SCOPE-RL.",
         )
     )
+
+
+def together(parts: list[Any]) -> list[Any]:
+    """Tables are read as one. So are RLlib's files, since it starts the next in the middle of an episode."""
+    if all(isinstance(part, Rows) for part in parts):
+        return [Rows([table for part in parts for table in part.tables])]
+    lists = [part.arguments[0] for part in parts if isinstance(part, Reading) and part.reader is read_sequence]
+    if len(lists) == len(parts) > 1 and all(isinstance(x[0], Mapping) and is_rllib(x[0]) for x in lists):
+        return [Reading(read_sequence, ([batch for batches in lists for batch in batches], "JSON list"))]
+    return parts
 
 
 def _kinds(source: Any) -> list[str]:

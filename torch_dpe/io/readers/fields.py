@@ -10,8 +10,9 @@ import numpy as np
 from ...errors import InputError, unknown
 from ..archive import Archive
 from ..layout import as_array, leaves
-from ..limits import is_image
+from ..limits import may_be_image
 from .names import LOOSE, NAMES, PART, REQUIRED, successor_keys, unused_notes
+from .rllib import is_rllib
 
 Fields = dict[str, Any]  # arrays by role
 STRUCTURED = ("observations", "next_observations", "actions")
@@ -25,6 +26,7 @@ class Roles:
     named: set[str]  # the roles that the user chose
     images: set[str] = field(default_factory=set)  # parts of a dict observation to leave out
     notes: list[str] = field(default_factory=list)
+    rllib: bool = False
 
     def read(self, arrays: Mapping[str, Any]) -> Fields:
         fields = {}
@@ -85,7 +87,7 @@ def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]
     named = {role: _chosen(arrays, role, keys) for role, keys in chosen.items() if keys is not None}
     taken = {key for keys in named.values() for key in _listed(keys)}
     usual = {role: [key for key in keys if key not in taken and has(arrays, key)] for role, keys in NAMES.items()}
-    roles = Roles({role: keys[0] for role, keys in usual.items() if keys} | named, set(named))
+    roles = Roles({role: keys[0] for role, keys in usual.items() if keys} | named, set(named), rllib=is_rllib(arrays))
     parts = sorted(key for key in map(str, arrays) if key.startswith(PART) and not key.startswith(f"{PART}image"))
     if parts and "observations" not in roles.keys:
         roles.keys["observations"] = parts
@@ -153,7 +155,7 @@ def _pair_successors(arrays: Mapping[str, Any], roles: Roles) -> None:
 
 def _leave_out_images(observations: Any, roles: Roles) -> None:
     if isinstance(observations, Mapping):
-        images = {key for key in observations if is_image(observations[key])}
+        images = {key for key in observations if may_be_image(observations[key])}
         if images and len(images) < len(observations):
             roles.images = images
             roles.notes.append(f"The observations leave out the images {', '.join(sorted(images))}.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..columns import after_endings, as_labels, flags
+from ..columns import after_endings, as_labels, flags, one_column
 from ..layout import as_array, take
 from ..log import Log
 from .fields import Fields, Roles, rows_in
@@ -21,7 +21,7 @@ def read_flat(source: str, fields: Fields, roles: Roles) -> Log:
     lengths = _lengths(fields, count)
     marks = {role: _flags(fields[role], roles.keys.get(role, role), count, lengths) for role in FLAGS if role in fields}
     rows: Fields = {role: fields.get(role) for role in ROWS}
-    log = Log(source, **rows, terminals=None, raw=True, notes=roles.notes)
+    log = Log(source, **rows, terminals=None, raw=True, notes=roles.notes, rllib=roles.rllib)
     log.cut_at_jumps = "timeouts" not in fields
     if "densities" in fields:
         log.log_probs = _logarithms(fields["densities"], roles.keys["densities"], log)
@@ -161,8 +161,12 @@ def _read_endings(log: Log, marks: dict[str, np.ndarray], stops: np.ndarray) -> 
         log.terminals = stops & False
         if "absorbing" not in marks:
             log.notes.append("No real endings are marked, so every episode is read as stopping at a time limit.")
-    if "timeouts" not in marks and not stops.any() and (dones is None or (dones == log.terminals).all()):
-        log.notes.append("No time limits are marked, so every end flag is read as a real ending.")
+    unmarked = "timeouts" not in marks and (dones is None or (dones == log.terminals).all())
+    if unmarked and log.terminals.any() and not log.terminals.all():
+        log.notes.append(
+            "No time limits are marked, so every end flag is read as a real ending. If a time limit sets that flag "
+            "too, as in imitation and LeRobot, give time_limit=."
+        )
     log.timeouts = timeouts | (stops | (False if dones is None else dones)) & ~log.terminals
     log.ends = stops if stops.any() else None
 
@@ -186,6 +190,8 @@ def _drop_finals(log: Log, finals: np.ndarray, absorbing: np.ndarray | None) -> 
     real = log.terminals if absorbing is None else absorbing | log.terminals
     last = finals[following] | unfinished[steps]
     terminals = last & (real[following] | real[steps])
+    closing = np.asarray(one_column(log.rewards, "rewards"), float).reshape(-1)[following]
+    log.closing_rewards = np.where(finals[following] & np.isfinite(closing), closing, 0)
     keep_rows(log, steps, count)
     log.next_observations, log.terminals, log.timeouts, log.ends = successors, terminals, last & ~terminals, last
     log.has_final, log.raw, log.cut_at_jumps = finals[following][last], False, False

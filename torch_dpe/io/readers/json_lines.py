@@ -10,6 +10,7 @@ from ...errors import InputError
 from ..charsets import find_encoding
 from ..unpacking import head, read_unpacked
 from .names import NAMES
+from .rllib import one_agent, refuse_packed
 
 
 def is_json(path: Path) -> bool:
@@ -32,23 +33,13 @@ def read_json(path: Path, encoding: str | None = None) -> list[Any]:
     records = records[0] if len(records) == 1 and isinstance(records[0], list) else records
     if not records or not all(isinstance(record, dict) for record in records):
         raise InputError(f"{path} does not hold JSON objects. Give one for each row, or for each episode.")
-    return [_batch(record, path) for record in records]
+    records = [one_agent(record) for record in records]
+    if isinstance(records[0].get("rewards"), list):
+        refuse_packed(records[0].get("obs"))
+    return records
 
 
 def are_rows(records: Sequence[Any], rewards: Any) -> bool:
     """Whether each record is one row of a table, and not a whole episode or batch."""
     keys = [rewards] if isinstance(rewards, str) else NAMES["rewards"]
     return "steps" not in records[0] and not any(isinstance(records[0].get(key), list) for key in keys)
-
-
-def _batch(record: dict[str, Any], path: Path) -> dict[str, Any]:
-    if "policy_batches" in record:
-        if len(record["policy_batches"]) != 1:
-            raise InputError(f"{path} holds the batches of several policies. Keep one agent's.")
-        (record,) = record["policy_batches"].values()
-    if isinstance(record.get("obs"), str) and isinstance(record.get("rewards"), list):
-        raise InputError(
-            f"The observations in {path} are compressed pickles, which could run code when read. Write them with "
-            "output_compress_columns=[], or if you trust the file, pass the batches from RLlib's JsonReader."
-        )
-    return record

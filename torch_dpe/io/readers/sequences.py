@@ -7,9 +7,10 @@ import numpy as np
 
 from ...errors import InputError
 from ..layout import leaves
-from ..log import Log
+from ..log import Log, counted
 from .arrays import read_arrays, read_episodes
 from .names import NAMES
+from .rllib import one_agent
 
 POSITIONS = {
     5: ("observations", "actions", "rewards", "next_observations", "dones"),
@@ -19,11 +20,22 @@ POSITIONS = {
 
 def read_sequence(items: Sequence[Any], source: str = "list", /, **options: Any) -> Log:
     """Each item is an episode or a step: a mapping, a record with named fields, or (s, a, r, s′, done)."""
-    records = [as_record(item, index) for index, item in enumerate(items)]
+    valid = [item for item in items if not _is_invalid(item)]
+    if not valid:
+        raise InputError("Every episode is flagged 'invalid'. Give some whole ones, or remove that key.")
+    records = [as_record(one_agent(item), index) for index, item in enumerate(valid)]
     keys = [key for key in (options.get("rewards"), *NAMES["rewards"]) if isinstance(key, str) and key in records[0]]
     if keys and all(_is_step(record, keys[0]) for record in records):
         return read_arrays(columns(records), f"{source} of steps", **options)
-    return read_episodes(records, f"{source} of episodes", **options)
+    log = read_episodes(records, f"{source} of episodes", **options)
+    if len(valid) < len(items):
+        log.notes.append(f"Left out {counted(len(items) - len(valid), 'episode')} flagged 'invalid', as incomplete.")
+    return log
+
+
+def _is_invalid(item: Any) -> bool:
+    """RLDS's flag for an episode that was not completed."""
+    return isinstance(item, Mapping) and "steps" in item and bool(np.all(item.get("invalid", False)))
 
 
 def as_record(item: Any, index: int) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ from ..layout import take
 from ..log import Log
 
 
-def read_stable_baselines(source: Any, /) -> Log:
+def read_stable_baselines(source: Any, /, *, repair: bool = True, normalized_actions: bool | None = None) -> Log:
     """Read a replay buffer, or that of an off-policy agent."""
     buffer = getattr(source, "replay_buffer", source)
     if not hasattr(buffer, "dones"):
@@ -23,7 +23,7 @@ def read_stable_baselines(source: Any, /) -> Log:
     keep = np.ones_like(done)
     if buffer.full:
         # The oldest episode may have lost its beginning, and then its first state is no initial state.
-        keep = (done.cumsum(1) - done > 0) | ~done[:, :-1].any(1, keepdims=True)
+        keep = (done.cumsum(1) - done > 0) | ~done[:, :-1].any(1, keepdims=True) | (not repair)
         keep[:, 0] &= not buffer.optimize_memory_usage  # that slot holds the newest successor
     environments, times = keep.nonzero()
     index = slots[times], environments
@@ -46,11 +46,14 @@ def read_stable_baselines(source: Any, /) -> Log:
         log.notes.append("An episode fills the whole ring, so its first row may not be an initial state.")
     if not buffer.handle_timeout_termination:
         log.notes.append("The buffer did not record time limits, so every end flag is read as a real ending.")
-    if space.is_bounded() and (np.abs(log.actions) <= 1 + 1e-6).all():
+    if normalized_actions is False:
+        return log
+    if space.is_bounded() and (normalized_actions or (np.abs(log.actions) <= 1 + 1e-6).all()):
+        log.metadata["normalized_actions"] = True
         low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
         log.actions = low + (log.actions.astype(float) + 1) / 2 * (high - low)
         log.notes.append("Actions were scaled back from [-1, 1] to the environment's units.")
-    else:
+    elif not normalized_actions:
         log.notes.append(
             "The stored actions are not scaled to [-1, 1] as an agent's are, so they are read as they are."
         )

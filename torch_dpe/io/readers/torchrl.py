@@ -24,6 +24,7 @@ def read_torchrl(
     actions: Any = "action",
     log_probs: Any = None,
     groups: Any = None,
+    repair: bool = True,
 ) -> Log:
     """The keywords name entries, with a dot between the parts of a nested key."""
     if not batch.batch_size:
@@ -74,20 +75,20 @@ def read_torchrl(
         found = (get(name) for name in names if name in entries)
         return next((values.reshape(-1) for values in found if values.size == len(values)), None)
 
-    _arrange(log, column, max(batch.batch_size[-1], 1))
+    _arrange(log, column, max(batch.batch_size[-1], 1), repair)
     if keys == ["observation"]:  # one plain array, as from any other source
         log.observations, log.next_observations = log.observations[keys[0]], log.next_observations[keys[0]]
     return log
 
 
-def _arrange(log: Log, column: Callable[..., np.ndarray | None], steps: int) -> None:
+def _arrange(log: Log, column: Callable[..., np.ndarray | None], steps: int, repair: bool) -> None:
     """Put each episode's rows together, without the padding or the episodes that have lost their beginning."""
     count, done = len(log.rewards), log.timeouts
     if count == 0:
         return
     ids, counter = column("collector.traj_ids", "traj_ids"), column("step_count")
     mask = column("collector.mask", "mask")
-    rows = np.flatnonzero(~_repeats(log, steps) if mask is None else mask)
+    rows = np.flatnonzero(~(_repeats(log, steps) & repair) if mask is None else mask)
     log.dropped(count - len(rows), "padding")
 
     wrapped = count == steps and len(rows) == count and _has_wrapped(log, ids)
@@ -115,6 +116,7 @@ def _arrange(log: Log, column: Callable[..., np.ndarray | None], steps: int) -> 
         )
         log.findings.append(Finding(text))
         headless[:] = False
+    headless &= repair
     keep_rows(log, rows[~headless], count)
     log.timeouts = last[~headless] & ~log.terminals
     log.dropped(headless.sum(), "their episodes have lost their beginning")

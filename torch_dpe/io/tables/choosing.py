@@ -10,6 +10,7 @@ from ..readers.arrays import KEYWORDS, read_arrays
 from ..readers.flat import MARKS
 from ..readers.names import NAMES, PART, REQUIRED
 from ..readers.reading import Reading
+from ..readers.rllib import is_rllib, refuse_episode_blobs, refuse_packed
 from ..readers.sequences import columns
 from .cells import is_text
 from .opening import open_tables
@@ -24,6 +25,9 @@ def table_reading(sources: Sequence[Any], options: Mapping[str, Any], marks: Map
     if like := options.get("like"):
         wanted += [entry["name"] for entry in like.get("observation_columns", [])] + like.get("action_names", [])
     table = open_tables(sources, wanted, options.get("encoding"), like)
+    refuse_episode_blobs(table.names)
+    if is_rllib(table.frame.columns) and len(table.frame) and table.source != "text table":
+        refuse_packed(table.column("obs").iloc[0])
     if "like" in options or not _holds_arrays(table, options):
         spread_vectors(table, wanted)
         return Reading(read_table, (table,))

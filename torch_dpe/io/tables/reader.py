@@ -11,6 +11,7 @@ from ..columns import after_endings, as_labels, one_column
 from ..findings import Finding
 from ..log import Log, counted
 from ..readers.names import unused_notes
+from ..readers.rllib import is_rllib
 from . import covariates
 from .dropouts import differing, early_endings
 from .extras import extras
@@ -82,7 +83,7 @@ def read_table(
         if not raw[role] and (np.diff(order.positions[order.last]) < 0).any():
             raise InputError(f"The table's episodes are not in the order of their ids. Give {role}= one for each row.")
 
-    log = Log(table.source, None, None, None, None, notes=table.notes)
+    log = Log(table.source, None, None, None, None, notes=table.notes, rllib=is_rllib(table.names))
     log.dropped(filler, "empty, or the header again")
     order = _divide(table, parsed, order, bool(roles["episode"]), log)
     lost = censor(table, raw, parsed, order, ways)
