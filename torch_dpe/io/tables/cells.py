@@ -4,13 +4,16 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from . import quick
 from .table import Table, fold
 
+TOP = 1_000  # rows, which mostly show what a column is
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"}
 # These may be real categories, so they mean "missing" only among numbers.
 NO_NUMBER = MISSING | {
@@ -33,6 +36,7 @@ FLAGS = TRUTH | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 
 # Not NFKC, which would turn 10² into 102.
 _PLAIN = str.maketrans("０１２３４５６７８９．，－＋−–\xa0\u202f\u2009’", "0123456789.,-+--   '")
+_DIGITS = re.compile("0*([0-9]+)")  # without leading zeros
 
 
 def _pattern(decimal: str, thousands: str) -> str:
@@ -83,7 +87,8 @@ def find_decimal(table: Table, columns: Iterable[pd.Series], given: str | None) 
         return given
     proof: dict[str, str] = {}
     doubt: dict[str, str] = {}
-    for column in filter(is_text, columns):
+
+    def search(column: pd.Series) -> None:
         cells = _tidy(column)
         fits = {mark: cells.str.fullmatch(pattern).astype(bool) for mark, pattern in NUMBER.items()}
         for mark, other in (".,", ",."):
@@ -91,6 +96,12 @@ def find_decimal(table: Table, columns: Iterable[pd.Series], given: str | None) 
             for found, where in ((proof, fits[mark] & ~fits[other]), (doubt, either)):
                 if mark not in found and where.any():
                     found[mark] = table.cell(column, where)
+
+    for column in filter(is_text, columns):
+        search(column.iloc[:TOP])
+        # Plain numbers with a mark that is proven already have nothing to add.
+        if len(column) > TOP and not any(quick.numbers(column, mark) is not None for mark in proof):
+            search(column[~text(column).duplicated()])
     if len(proof) == 2:
         raise InputError(f"The table mixes decimal marks. {proof['.']}. {proof[',']}. Use one mark throughout.")
     usual = table.usual.get("decimal")
@@ -113,6 +124,8 @@ def numbers(
     table: Table, column: pd.Series, decimal: str, remedy: str = "", words: dict[str, float] = TRUTH
 ) -> pd.Series:
     """Floats, with NaN for missing values. Anything else that is not a finite number is refused."""
+    if (plain := quick.numbers(column, decimal)) is not None:
+        return pd.Series(plain, column.index, name=column.name, copy=False)
     if is_text(column) or column.dtype.kind in "mM":
         cells = _tidy(column)
         valid = cells.str.fullmatch(NUMBER[decimal]).astype(bool)
@@ -147,9 +160,8 @@ def _label(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
-def natural(label: str) -> list[tuple[int, str]]:
+def natural(label: str) -> tuple[list[Any], str]:
     """A sort key that puts P2 before P10."""
-    parts = re.split(r"([0-9]+)", fold(label))
-    return [(len(part.lstrip("0")), part.lstrip("0")) if at % 2 else (0, part) for at, part in enumerate(parts)] + [
-        (-1, label)
-    ]
+    parts: list[Any] = _DIGITS.split(fold(label))
+    parts[1::2] = [(len(digits), digits) for digits in parts[1::2]]
+    return parts, label

@@ -5,7 +5,6 @@ every spelling is a category of its own and `coded` if they are all numbers; and
 which adds a column that marks them.
 """
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,8 @@ def outline(table: Table, column: pd.Series, declared: bool) -> dict[str, Any]:
         entry = {"name": column.name, "levels": [], "exact": True}
         marks, numbers = cells.absent(column, cells.NO_NUMBER), cells.is_number(column)
         return entry | {"coded": True} if numbers.any() and (marks | numbers).all() else entry
+    if cells.is_number(column.iloc[: cells.TOP]).any():
+        return {"name": column.name}
     present = ~cells.absent(column, cells.NO_NUMBER)
     if not present.any() or cells.is_number(column).any():
         return {"name": column.name}
@@ -57,7 +58,7 @@ def complete(table: Table, entry: dict[str, Any], column: pd.Series) -> dict[str
         entry = entry | {"fill": None if "levels" in entry else float(column.mean())}
     if "levels" not in entry:
         return entry
-    counts = Counter(column.dropna())
+    counts = column.value_counts().to_dict()
     spellings: dict[str, list[str]] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], len(label), not label.istitle(), label)):
         spellings.setdefault(_identity(entry, label), []).append(label)
@@ -122,12 +123,11 @@ def _identity(entry: dict[str, Any], label: str) -> str:
 
 def _one_hot(table: Table, entry: dict[str, Any], column: pd.Series) -> np.ndarray:
     positions = {_identity(entry, level): at for at, level in enumerate(entry["levels"])}
-    codes = column.map({label: positions.get(_identity(entry, label)) for label in column.dropna().unique()}).astype(
-        float
-    )
-    if (new := codes.isna() & column.notna()).any():
+    places, labels = pd.factorize(column)  # a gap's place is -1
+    codes = np.array([*(positions.get(_identity(entry, label), -2) for label in labels), -1])[places]
+    if (new := pd.Series(codes == -2, column.index)).any():
         raise InputError(
             f"{table.cell(column, new)}, a category that the data which set the encoding did not have. "
             f"Use one of {listed(entry['levels'])}."
         )
-    return codes.to_numpy()[:, None] == np.arange(len(positions))
+    return codes[:, None] == np.arange(len(positions))

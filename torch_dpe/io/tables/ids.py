@@ -31,6 +31,8 @@ def joint_labels(columns: Sequence[pd.Series]) -> pd.Series:
 
 
 def _ranks(table: Table, column: pd.Series, kind: str = "episode") -> np.ndarray:
+    places = pd.factorize(column.astype("string") if column.dtype == object else column, use_na_sentinel=False)[0]
+    column = column.iloc[np.unique(places, return_index=True)[1]]  # each id's first row stands for the others
     if (gaps := cells.absent(column, cells.MISSING - {"na", "nat"})).any():  # those two may be someone's initials
         raise InputError(
             f"{table.cell(column, gaps)}. Every {table.unit} needs its {kind}'s id: fill it in (merged cells "
@@ -52,4 +54,4 @@ def _ranks(table: Table, column: pd.Series, kind: str = "episode") -> np.ndarray
             f"{table.cell(column, labels == label)}, which differs from the id {twin!r} only in letter case. "
             f"Spell them alike if they are one {kind}; if they are two, number the {kind}s instead."
         )
-    return distinct.get_indexer(labels)
+    return distinct.get_indexer(labels)[places]

@@ -1,6 +1,7 @@
 """Delimited text as a table of strings.
 
-The `csv` module splits the records. pandas' parser pads short rows, which would shift cells without a word.
+Arrow splits a clean file, and the `csv` module any other, since it can say which line is at fault. pandas' parser
+pads short rows, which would shift cells without a word.
 """
 
 import csv
@@ -17,7 +18,7 @@ from ..charsets import find_encoding
 from ..limits import reserve
 from ..log import counted
 from ..unpacking import blocks, head, measure
-from . import limits
+from . import limits, quick
 from .table import Table, fold, refuse_no_header
 
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -30,7 +31,8 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     """The separator and the header are those under which most of the `wanted` column names appear."""
     raw = _read_bytes(path)
     notes: list[str] = []
-    lines = io.TextIOWrapper(io.BytesIO(raw), find_encoding(raw, encoding, notes))
+    encoding = find_encoding(raw, encoding, notes)
+    lines = io.TextIOWrapper(io.BytesIO(raw), encoding)
     separator, position = _find_header(lines, wanted, path)
     lines.seek(0)
     top = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -41,13 +43,18 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     if position:
         notes.append(f"The header is on line {top.line_num}; skipped {counted(position, 'line')} above it.")
 
-    frames = []
-    records = _records(lines, separator, header, top.line_num)
+    frame = quick.split(raw, encoding, separator, header, top.line_num)
+    if frame is None:
+        frame = _split(lines, separator, header, top.line_num)
+    return Table(frame, "text table", "line", separator, notes)
+
+
+def _split(lines: TextIO, separator: str, header: list[str], above: int) -> pd.DataFrame:
+    frames, records = [], _records(lines, separator, header, above)
     while block := list(islice(records, BLOCK // len(header))):
         numbers, rows = zip(*block, strict=True)
         frames.append(pd.DataFrame(list(rows), index=list(numbers), columns=header, dtype="string"))
-    frame = pd.concat(frames) if frames else pd.DataFrame(columns=header, dtype="string")
-    return Table(frame, "text table", "line", separator, notes)
+    return pd.concat(frames) if frames else pd.DataFrame(columns=header, dtype="string")
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -23,6 +23,7 @@ LOOKS_NUMERIC = r"\d\d?\.(?:19|20)\d\d|[0-3]?\d[0-3]\d(?:19|20)\d\d"  # 03.2024 
 def is_numeric_time(column: pd.Series, date_format: str | None) -> bool:
     if date_format or isinstance(column.dtype, pd.CategoricalDtype):
         return False
+    column = column.drop_duplicates() if column.dtype == "string" else column
     return bool(cells.is_number(column).all() and not cells.text(column).str.fullmatch(LOOKS_NUMERIC).all())
 
 
