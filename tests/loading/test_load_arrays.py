@@ -192,3 +192,15 @@ def test_loading_arrays_imports_no_extra():
         "print({'pandas', 'pyarrow', 'h5py', 'minari', 'stable_baselines3', 'tensordict'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_only_an_array_that_cannot_change_is_kept_without_a_copy():
+    def shared(states):
+        data = dpe.load(dict(observations=states, actions=np.ones(5), rewards=np.ones(5), terminals=np.ones(5)))
+        return np.shares_memory(data.observations.numpy(), states)
+
+    states = np.ones((5, 2), np.float32)
+    (view := states.view()).flags.writeable = False
+    assert not shared(states) and not shared(view)
+    states.flags.writeable = False
+    assert shared(states)

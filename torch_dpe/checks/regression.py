@@ -94,8 +94,11 @@ class Regression:
         """
         x = standardised(inputs).float()
         queries = torch.arange(0, len(x), max(1, len(x) // 1_500))
-        distances = torch.cdist(x[queries], x)
-        distances[(self.blocks[queries, None] - self.blocks).abs() <= 1] = torch.inf
+
+        def nearest(rows: Tensor) -> Tensor:
+            near = (self.blocks[rows, None] - self.blocks).abs() <= 1
+            return torch.cdist(x[rows], x).masked_fill_(near, torch.inf).argmin(1)
+
         ranks = standardised(residuals.argsort(0).argsort(0))
-        correlations = (ranks[queries] * ranks[distances.argmin(1)]).mean(0)
+        correlations = (ranks[queries] * ranks[torch.cat([nearest(rows) for rows in queries.split(128)])]).mean(0)
         return torch.where(correlations > 3 / len(queries) ** 0.5, correlations, 0)

@@ -39,11 +39,12 @@ def gather(column: Tensor, rows: Tensor) -> Tensor:
 
 
 def side_by_side(parts: list[Any], dtype: np.dtype) -> np.ndarray:
-    """Arrays `[N, ...]` as one matrix `[N, width]`. It is a copy, unless a map of a file serves as it is."""
+    """Arrays `[N, ...]` as one matrix `[N, width]`. It is a copy, unless a map or a read-only array serves as it is."""
     first = parts[0]
     shape = (len(first), sum(math.prod(part.shape[1:]) for part in parts))
     mapped = isinstance(first, np.memmap) and first.mode is not None  # a copy of a map has no mode
-    if len(parts) == 1 and mapped and first.dtype == dtype and first.flags.c_contiguous and first.flags.aligned:
+    fixed = mapped or _is_frozen(first)
+    if len(parts) == 1 and fixed and first.dtype == dtype and first.flags.c_contiguous and first.flags.aligned:
         return first.reshape(shape)
 
     def block(rows: slice) -> np.ndarray:
@@ -59,6 +60,13 @@ def side_by_side(parts: list[Any], dtype: np.dtype) -> np.ndarray:
     for rows in slices:
         matrix[rows] = block(rows)
     return matrix
+
+
+def _is_frozen(array: Any) -> bool:
+    """Whether nobody is to write to its memory. A read-only view of a writable array, as pandas gives, may change."""
+    if type(array) is not np.ndarray or array.flags.writeable:
+        return False
+    return array.base is None or _is_frozen(array.base)
 
 
 def as_tensor(array: np.ndarray) -> Tensor:

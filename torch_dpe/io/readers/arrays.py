@@ -7,7 +7,7 @@ from ...errors import InputError
 from ..log import Log
 from .fields import Fields, Roles, find_roles, list_keys, rows_in
 from .flat import MARKS, read_flat
-from .stretches import LABELS, end_to_end, split_stacked
+from .stretches import LABELS, end_to_end, unstacked
 
 KEYWORDS = (
     *("observations", "actions", "rewards", "next_observations", "terminals", "timeouts", "log_probs"),
@@ -22,8 +22,8 @@ def read_arrays(arrays: Mapping[str, Any], source: str = "mapping of arrays", /,
     roles = _roles(arrays, source, options)
     fields = roles.read(arrays)
     fields |= _given_ids(options)
-    if (stretches := split_stacked(fields, roles.notes)) is not None:
-        return _finish(source, end_to_end(stretches, source, roles.notes), roles)
+    if (flat := unstacked(fields, source, roles.notes)) is not None:
+        return _finish(source, flat, roles)
     if not fields.keys() & MARKS:
         _mark_episodes(fields, roles, options.get("continuing", False), f"The {source}", list_keys(arrays))
     return _finish(source, fields, roles)

@@ -14,12 +14,12 @@ END_FLAGS = ("terminals", "timeouts", "dones")
 LABELS = ("episode", "groups", "weights")  # of which an episode may have just one
 
 
-def split_stacked(fields: Fields, notes: list[str]) -> list[Fields] | None:
-    """Each episode's fields, if the arrays are `[episodes, steps, ...]` or are lists of episodes' arrays."""
+def unstacked(fields: Fields, source: str, notes: list[str]) -> Fields | None:
+    """As `end_to_end`, if the arrays are `[episodes, steps, ...]` or are lists of episodes' arrays."""
     rewards = fields["rewards"]
     if isinstance(rewards, list) and rewards and all(np.ndim(part) for part in rewards):
         if len(lengths := set(map(len, rewards))) > 1:
-            return _split(fields, len(rewards))
+            return end_to_end(_split(fields, len(rewards)), source, notes)
         rewards = rewards if lengths == {1} else np.asarray(rewards)
     shape = as_array(rewards, "rewards").shape
     if len(shape) < 2 or shape[1] == 1 or any(size != 1 for size in shape[2:]):
@@ -33,7 +33,16 @@ def split_stacked(fields: Fields, notes: list[str]) -> list[Fields] | None:
     if _time_comes_first(fields, shape):
         notes.append("The arrays are read as [steps, environments, ...], which is how their rows follow on.")
         fields = {role: mapped(lambda x: x.swapaxes(0, 1) if x.ndim > 1 else x, part) for role, part in fields.items()}
-    return _split(fields, len(fields["rewards"]))
+    episodes, steps = fields["rewards"].shape[:2]
+    whole = episodes * steps > 0 and all(x.shape[:2] == (episodes, steps) for _, x in leaves(fields))
+    if (
+        not whole
+        or fields.keys() & {"mask", "lengths", "splits"}
+        or np.isnan(as_array(fields["rewards"], "rewards")).any()
+    ):
+        return end_to_end(_split(fields, episodes), source, notes)
+    # With no padding, a view will do.
+    return mapped(lambda x: x.reshape(episodes * steps, *x.shape[2:]), fields) | {"stretches": np.full(episodes, steps)}
 
 
 def end_to_end(stretches: list[Fields], source: str, notes: list[str], *, whole: bool = False) -> Fields:
@@ -58,6 +67,8 @@ def end_to_end(stretches: list[Fields], source: str, notes: list[str], *, whole:
         fields = concatenate(rows)
     except (ValueError, KeyError) as error:
         raise InputError(f"The episodes differ in shape ({error}). Load those of one task only.") from error
+    for _, array in leaves({role: fields[role] for role in fields.keys() & {"observations", "next_observations"}}):
+        array.flags.writeable = False  # these are copies already, so the data set may keep them
     fields["stretches"] = np.array([len(stretch["rewards"]) for stretch in rows])
     if whole:
         fields["episode"] = np.arange(len(rows)).repeat(fields["stretches"])
