@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from logged_episodes import flat, some_episodes
 
 import torch_dpe as dpe
@@ -89,3 +90,8 @@ def test_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "--date-format" in result.stdout and "argparse" in imported and not {"torch", "pandas"} & imported
+
+
+def test_torchs_own_word_for_too_little_memory_is_explained(monkeypatch, capsys):
+    monkeypatch.setattr("torch_dpe.cli.inspect.run", lambda arguments: torch.empty(2**60, dtype=torch.uint8))
+    assert main(["inspect", "logs.npz"]) == 2 and "more memory" in capsys.readouterr().err

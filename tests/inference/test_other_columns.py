@@ -39,3 +39,9 @@ def test_a_result_of_the_action_gives_no_reliable_subgroup(result):
     assert "tied to the logged actions" in found.warnings[0] and not any(x.reliable for x in found.values())
     with pytest.raises(dpe.InputError, match="Outcomes, actions"):
         result.by("y")
+
+
+def test_columns_that_cannot_divide_episodes_are_passed_over():
+    table = TABLE[:30].assign(photo=[b"\xff"] * 30, path=[[1, 2]] * 30, name=[f"P{at}" for at in range(30)])
+    data = dpe.load(table, observations="age", actions="dose", rewards="y")
+    assert list(data.extras) == ["luck", "region", "spent", "sick"]

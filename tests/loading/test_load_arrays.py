@@ -204,3 +204,18 @@ def test_only_an_array_that_cannot_change_is_kept_without_a_copy():
     assert not shared(states) and not shared(view)
     states.flags.writeable = False
     assert shared(states)
+
+
+def test_loading_starts_no_threads_that_a_forked_child_would_wait_for():
+    class Watched(dict):
+        def __getitem__(self, key):
+            seen.add(torch.get_num_threads())
+            return super().__getitem__(key)
+
+    seen, before = set(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        dpe.load(Watched(dict.fromkeys(("observations", "actions", "rewards", "terminals"), np.ones(5))))
+        assert seen == {1} and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)

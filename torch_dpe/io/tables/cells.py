@@ -53,7 +53,11 @@ def is_text(column: pd.Series) -> bool:
 
 def text(column: pd.Series) -> pd.Series:
     """Trimmed strings, with "" for nothing."""
-    return column.astype("string").fillna("").str.strip(" \t\r\n\0\xa0\u3000\u200b\ufeff")
+    try:
+        column = column.astype("string")
+    except UnicodeDecodeError:  # raw bytes, such as a picture's
+        column = column.map(str, na_action="ignore").astype("string")
+    return column.fillna("").str.strip(" \t\r\n\0\xa0\u3000\u200b\ufeff")
 
 
 def absent(column: pd.Series, marks: set[str] = MISSING) -> pd.Series:

@@ -10,7 +10,6 @@ from ...errors import InputError
 from . import cells, limits
 from .ordering import Order
 from .table import Table, fold
-from .vectors import has_vectors
 
 
 def extras(table: Table, order: Order, taken: Sequence[str]) -> dict[str, np.ndarray]:
@@ -20,8 +19,10 @@ def extras(table: Table, order: Order, taken: Sequence[str]) -> dict[str, np.nda
     others = [at for at, name in enumerate(table.frame.columns) if fold(name) and fold(name) not in skipped]
     for at in others[: limits.EXTRAS]:
         column = table.frame.iloc[firsts, at]
-        with suppress(InputError):
-            if not has_vectors(column) and (values := _values(table, column)) is not None:
+        if pd.api.types.infer_dtype(column) in ("mixed", "bytes"):  # such as vectors or pictures
+            continue
+        with suppress(UnicodeError):
+            if (values := _values(table, column)) is not None:
                 found[str(column.name).strip()] = values
     return found
 
