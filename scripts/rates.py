@@ -6,10 +6,10 @@ python scripts/rates.py
 import numpy as np
 import torch
 from torch import Tensor
+from torch_dpe.estimation.episode_scores import episode_scores
 
 from torch_dpe.envs.linear import LinearSystem
 from torch_dpe.envs.linear_nuisances import TrueNuisances
-from torch_dpe.estimation.episode_scores import episode_scores
 from torch_dpe.nuisances.learner import Learner
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem

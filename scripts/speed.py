@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from scaling import GAMMA, LENGTH, SYSTEM, gain
 from torch.utils.flop_counter import FlopCounterMode
+from torch_dpe.networks.ensemble import EnsembleMLP
 
 import torch_dpe as dpe
-from torch_dpe.networks.ensemble import EnsembleMLP
 from torch_dpe.networks.sampling import seeded
 from torch_dpe.networks.tensors import fast_dtype
 from torch_dpe.nuisances.learner import Learner

@@ -14,8 +14,8 @@ def test_the_moved_weights_balance_the_basis_and_give_the_estimate_of_lstd(seed)
     residuals, focus, weights = noise(3, 300, seed=seed + 5).double()
     starts, differences = (torch.arange(300) % 10 == 0).double(), basis - 0.9 * at_policy.roll(-1, 0)
     instruments = focus.abs()[:, None] * basis
-    moments = calibration.Moments(focus.abs().sum(), instruments.T @ basis, instruments.T @ differences)
-    solver = calibration.TwoStages.of(moments).solver(1e-12)
+    moments = (focus.abs().sum(), instruments.T @ basis, instruments.T @ differences)
+    solver = calibration.TwoStages.of(*moments).solver(1e-12)
     imbalance = calibration.imbalance(starts, at_policy, differences, weights[:, None])
     moved = weights + (instruments @ solver.T @ imbalance)[:, 0]
     torch.testing.assert_close(moved @ differences, starts @ at_policy)
@@ -23,7 +23,7 @@ def test_the_moved_weights_balance_the_basis_and_give_the_estimate_of_lstd(seed)
     torch.testing.assert_close(
         moved @ residuals, starts @ at_policy @ error + weights @ (residuals - differences @ error)
     )
-    assert calibration.TwoStages.of(moments).errors(instruments.T @ residuals, 1e6).abs().max() < 1e-5
+    assert calibration.TwoStages.of(*moments).errors(instruments.T @ residuals, 1e6).abs().max() < 1e-5
 
 
 def test_the_jackknife_turns_the_biased_variance_into_the_unbiased_one():

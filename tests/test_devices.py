@@ -79,6 +79,7 @@ def test_a_launched_worker_takes_its_own_gpu_and_a_backend_for_the_cpu(monkeypat
     monkeypatch.setenv("LOCAL_RANK", "3")
     for name, stand_in in {"is_available": lambda: True, "device_count": lambda: 4, "set_device": calls.append}.items():
         monkeypatch.setattr(torch.cuda, name, stand_in)
+    monkeypatch.setattr(dist, "is_nccl_available", lambda: True)
     monkeypatch.setattr(dist, "init_process_group", calls.append)
     monkeypatch.setattr(dist, "destroy_process_group", lambda: None)
     monkeypatch.setattr(workers.Workers, "of", lambda distributed: None)

@@ -20,5 +20,5 @@ def test_a_huge_cumulative_weight_that_shrinks_again_is_not_lost():
 
 def test_an_ended_episode_keeps_its_weight_in_the_normaliser():
     weights, steps = torch.tensor([3.0, 1.0, 5.0]).double(), torch.tensor([0, 0, 1])
-    found = scores.normalize_by_step(weights.log(), steps, torch.ones(3, dtype=bool), torch.tensor([1, 0, 1]).bool())
+    found = scores.normalize_by_step(weights.log(), steps, torch.ones(3), torch.tensor([1, 0, 1]).bool())
     assert found.tolist() == pytest.approx([3 / 2, 1 / 2, 5 / 4])

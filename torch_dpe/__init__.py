@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from .nuisances.settings import Neural
     from .nuisances.sieve import Sieve
     from .policies.adapting import as_policy
+    from .policies.shifts import shift
     from .policies.tabular import rule
+    from .settings.allowed import Allowed
     from .training.config import Config
     from .training.export import export
     from .training.loop import train
@@ -33,6 +35,7 @@ gymnasium.register("torch_dpe/LinearSystem-v0", "torch_dpe.envs.linear:LinearSys
 
 __all__ = [
     "MPGK",
+    "Allowed",
     "Basis",
     "Config",
     "Dataset",
@@ -52,12 +55,14 @@ __all__ = [
     "load_policy",
     "predict",
     "rule",
+    "shift",
     "train",
 ]
 
 # Names resolve on first use, so that `torch-dpe --help` need not import torch.
 _MODULES = {
     "MPGK": "estimation.mpgk",
+    "Allowed": "settings.allowed",
     "Basis": "nuisances.interface",
     "Config": "training.config",
     "Dataset": "data.dataset",
@@ -77,6 +82,7 @@ _MODULES = {
     "load_policy": "training.saving",
     "predict": "training.predict",
     "rule": "policies.tabular",
+    "shift": "policies.shifts",
     "train": "training.loop",
 }
 

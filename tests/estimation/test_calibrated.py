@@ -20,11 +20,7 @@ from problems import (
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear_nuisances import TrueNuisances
-from torch_dpe.estimation import bandwidth
-from torch_dpe.inference.evidence import Evidence, Scores
 from torch_dpe.model.dynamics import Dynamics
-from torch_dpe.problem.options import Options
-from torch_dpe.problem.problem import Problem
 
 DATA, TRUTH = SYSTEM.logs(3000, horizon=4), float(SYSTEM.value(0.4, horizon=4))
 
@@ -49,13 +45,13 @@ def test_either_q_or_the_weights_may_be_wrong(q, w):
 
 
 def test_the_weights_cancel_the_error_of_a_model_that_is_wrong_on_purpose(monkeypatch):
-    step = Dynamics.step
+    forward = Dynamics.forward
 
     def wrong(self, observations, actions, *rest):
-        successors, rewards, discounts = step(self, observations, 0.5 * actions + 0.5, *rest)
-        return successors, rewards - 0.5, discounts
+        prediction = forward(self, observations, 0.5 * actions + 0.5, *rest)
+        return prediction - 0.5 * (torch.arange(prediction.shape[-1]) == 0)
 
-    monkeypatch.setattr(Dynamics, "step", wrong)
+    monkeypatch.setattr(Dynamics, "forward", wrong)
     direct, result = (dpe.evaluate(linear(0.4), DATA, nuisances=QUICK, estimator=x) for x in ("dm", "mdr"))
     assert direct.value < TRUTH - 1.5
     assert covers(result, TRUTH, 0.99) and result.value == pytest.approx(TRUTH, abs=0.08)
@@ -150,6 +146,8 @@ def test_directions_change_only_the_error_bars():
 
 def test_the_gradient_follows_a_signal_that_q_misses_with_less_noise_than_the_papers():
     class Flat:
+        fit_w = dpe.Sieve().fit_w
+
         def fit_q(self, rows, target):
             return lambda s, a, t: -(s[:, 0] ** 2)
 
@@ -181,12 +179,75 @@ def test_a_gradient_takes_from_the_model_what_a_rough_q_gets_wrong():
     assert (found.flat - truth).norm() < 0.2 * truth.norm() and ((low < truth) & (truth < high)).all()
 
 
-def test_a_gradients_interval_takes_in_a_bias_that_is_within_the_noise_of_its_measurement():
-    total = noise(400, 1).double()
-    gap = 0.1 + (2 * noise(400, 1, seed=1) - 2 * noise(400, 1, seed=1).mean()).double()
-    problem = Problem.of(one_step(50), Options())
-    ladder = [
-        Scores(None, problem.kernel(torch.tensor([h])), x, x, None, {}, {})
-        for h, x in ((1.0, total + gap), (0.7, total + 9), (0.5, total))
-    ]
-    assert bandwidth.halving_bias(Evidence(ladder[0], 0 * gap[0], ladder)) == pytest.approx(0.1 * 4 / 3)
+@pytest.mark.parametrize(
+    ("data", "nuisances", "errors"), [(one_step(3000), dpe.Sieve(degree=1), 0.3), (DATA, "sieve", 0.3), (DATA, QUICK, 2)]
+)
+def test_the_default_gradient_is_the_finite_difference_of_the_default_value(data, nuisances, errors):
+    """The value also moves its basis and refits its networks, so the two agree to within a share of their errors."""
+    options = {"nuisances": nuisances, "bandwidth": 1.0}
+    found = dpe.gradient(linear(0.4, 0.2), data, **options)
+    for slope, error, step in zip(found.flat, found.stderr, 0.05 * torch.eye(2), strict=True):
+        up, down = (dpe.evaluate(linear(0.4 + a, 0.2 + b), data, **options).value for a, b in (step.tolist(), (-step).tolist()))
+        assert slope.item() == pytest.approx((up - down) / 0.1, abs=errors * error.item()) and slope.abs() > 5 * error
+
+
+def test_the_audit_makes_up_for_a_q_of_zero_where_no_basis_function_has_the_rewards_shape():
+    class Blind:
+        def fit_q(self, rows, target):
+            return lambda s, a, t: 0 * a[:, 0]
+
+    def step(s, a, draw):
+        return a + 0.1 * draw(1), (4 * s[:, 0]).cos()
+
+    start, policy = (lambda draw: draw(1)), linear(0.0)
+    result = dpe.evaluate(policy, episodes(step, start, 1000, 3), nuisances=Blind(), bandwidth=1.0)
+    assert result.value == pytest.approx(true_value(step, start, policy, 3), abs=0.15)
+
+
+def test_what_the_fit_misses_of_the_state_does_not_pass_for_an_effect_of_the_action(monkeypatch):
+    """Demand has sharp edges, the action follows it, and the action does nothing."""
+    s, (explore, luck) = noise(6000, 2), noise(2, 6000, 1, seed=1)
+
+    def demand(s):
+        return (3 * s).sin().prod(1, True).sign()
+
+    def gain():
+        data = bandit(s, demand(s) + 0.5 * explore, 4 * demand(s) + luck)
+        return dpe.compare({"p": lambda s: demand(s) + 0.5}, data, bandwidth=0.5, effort=0.5).difference("p")
+
+    found = gain()
+    monkeypatch.setattr("torch_dpe.model.usual.Usual.metric", lambda *_: None)
+    assert covers(found, 0) and abs(found.value) < abs(gain().value) / 2
+
+
+def test_a_constant_in_the_rewards_changes_no_interval():
+    arrays = arrays_of(SYSTEM.logs(200, horizon=6))
+    plain, raised = (
+        dpe.evaluate(linear(0.6), dpe.load(arrays | {"rewards": arrays["rewards"] + x}), nuisances=QUICK)
+        for x in (0, 1e4)
+    )
+    assert [x - 6e4 for x in raised.interval()] == pytest.approx(plain.interval(), abs=plain.stderr / 2)
+
+
+def test_the_jackknife_removes_the_bias_of_weights_that_saw_their_own_successors(monkeypatch):
+    def step(s, a, draw):
+        return 0.9 * s + 0.3 * a + 0.3 * draw(4), s[:, 0]
+
+    def mean_error():
+        logs = (episodes(step, lambda draw: 0 * draw(4), 16, 12, seed) for seed in range(12))
+        options = {"nuisances": dpe.Sieve(degree=1), "bandwidth": 1.0, "folds": 2}
+        return sum(dpe.evaluate(lambda s: 0 * s[:, :1] + 0.5, x, **options).value for x in logs) / 12 - truth
+
+    truth = sum(1.5 * (1 - 0.9**t) for t in range(12))
+    corrected = mean_error()
+    monkeypatch.setattr("torch_dpe.formulas.calibration.jackknife", lambda estimates: estimates[0])
+    assert abs(corrected) < abs(mean_error()) / 2
+
+
+def test_effort_scales_the_steps_of_every_fit(monkeypatch):
+    steps = []
+    monkeypatch.setattr("torch_dpe.networks.descent.stop_if_cancelled", lambda: steps.append(1))
+    totals = [dpe.evaluate(linear(0.6), SYSTEM.logs(60, horizon=4), effort=x) and len(steps) for x in (0.1, 0.3)]
+    assert totals[1] / totals[0] == pytest.approx(4, rel=0.1)
+    with pytest.raises(dpe.InputError, match="effort is 0"):
+        dpe.evaluate(linear(0.6), DATA, effort=0)

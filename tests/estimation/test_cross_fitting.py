@@ -55,16 +55,6 @@ def test_a_folds_networks_do_not_change_with_the_episodes_that_it_holds_out(esti
     assert not any(map(torch.allclose, before[1], after[1]))
 
 
-def test_features_that_are_let_go_come_back_the_same(monkeypatch):
-    def found():
-        gradient = dpe.gradient(linear(0.5), SYSTEM.logs(60, horizon=4), nuisances=TINY)
-        return gradient.flat, gradient.stderr
-
-    kept = found()
-    monkeypatch.setattr("torch_dpe.settings.budgets.KEPT_FEATURE_ROWS", 0)
-    torch.testing.assert_close(found(), kept, rtol=0, atol=0)
-
-
 def test_data_beyond_the_pool_are_scored_the_same_way():
     from torch_dpe.envs.linear_nuisances import TrueNuisances
 

@@ -79,16 +79,26 @@ def test_neural_defaults_without_the_model_in_the_discounted_problem():
     assert result.value == pytest.approx(float(SYSTEM.value(0.6, horizon=None, gamma=0.8)), abs=0.06)
 
 
-def test_training_the_ratio_network_brings_w_nearer_the_truth():
-    """Only the first of six coordinates matters, which k-means cells cannot know."""
+@pytest.mark.parametrize(("model", "spread"), [(True, 0.09), (False, 0.18)])
+def test_the_ratio_network_learns_where_the_policy_goes_in_the_one_column_that_matters(model, spread):
+    """From the model it is for the policy itself. From the logs alone it is for the policy with its kernel."""
     system, errors = LinearSystem([[1.0]] + [[0.0]] * 5), []
     data = system.logs(3000, horizon=2, gain=0.0)
     s = data.observations[1::2]
-    truth = (Normal(0, 0.18**0.5).log_prob(s[:, 0]) - Normal(0, 1.09**0.5).log_prob(s[:, 0])).exp()
+    truth = (Normal(0, spread**0.5).log_prob(s[:, 0]) - Normal(0, 1.09**0.5).log_prob(s[:, 0])).exp()
     for steps in (0, 100):
-        objective = dpe.MPGK(data, bandwidth=0.3, nuisances=dpe.Neural(steps=1, model=False, ratio_steps=steps))
+        nuisances = dpe.Neural(steps=1, model=model, model_steps=1, ratio_steps=steps)
+        objective = dpe.MPGK(data, bandwidth=0.3, nuisances=nuisances)
         objective.refit(linear([[0.0] * 6]))
         w = torch.stack([objective.nuisances(k).w(s, 1) for k in range(3)])
-        assert (w >= 0).all() and w.mean().item() == pytest.approx(1, abs=0.05)
+        assert (w >= 0).all() and w.mean().item() == pytest.approx(1, abs=0.1)
         errors.append(float((w - truth).square().mean().sqrt()))
-    assert errors[1] < 0.7 * errors[0]
+    assert errors[1] < 0.4 * errors[0]
+
+
+def test_the_size_of_a_refit_does_not_change_the_estimator():
+    data, found = SYSTEM.logs(100, horizon=4), []
+    for rows in (None, 10**9):
+        dpe.MPGK(data, nuisances=TINY, refit_rows=rows)(policy := linear(0.5)).backward()
+        found.append(policy.weight.grad)
+    assert torch.equal(*found)

@@ -6,17 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from problems import QUICK, SYSTEM, TINY, bandit, covers, episodes, linear, noise, one_step
+from problems import QUICK, SYSTEM, TINY, covers, episodes, linear, noise, one_step
 from scipy import stats
 
 import torch_dpe as dpe
 from torch_dpe.inference.differences import with_control
 from torch_dpe.inference.estimates import critical
-from torch_dpe.inference.evidence import noise_share
-from torch_dpe.inference.uncertainty import Uncertainty
+from torch_dpe.inference.scores import Scores
 from torch_dpe.settings import budgets
 
-FOLDS = torch.arange(900)[None] % 3
+FOLDS = torch.arange(900) % 3
 
 
 def in_the_interval(result, name):
@@ -34,25 +33,22 @@ def test_the_critical_value_is_students(episodes, level):
 
 
 def test_folds_that_disagree_widen_the_interval_and_sampling_noise_does_not():
-    scores = noise(1, 900, 1).double()
-    assert Uncertainty(scores, FOLDS).systematic < 0.05
-    assert Uncertainty(scores + FOLDS[..., None], FOLDS).systematic.item() == pytest.approx(1, abs=0.1)
-
-
-def test_repeats_that_disagree_widen_it():
-    scores = torch.tensor([0.0, 1, 2, 3]).double().view(4, 1, 1).expand(4, 900, 1)
-    assert Uncertainty(scores, FOLDS.expand(4, -1)).systematic.item() == pytest.approx(stats.sem([0, 1, 2, 3]))
+    scores = noise(900, 1).double()
+    assert Scores(scores, FOLDS).systematic < 0.05
+    assert Scores(scores + FOLDS[..., None], FOLDS).systematic.item() == pytest.approx(3**-0.5, abs=0.06)
 
 
 def test_what_two_estimates_share_cancels_and_the_rest_adds_up():
-    scores, gap = noise(1, 900, 1).double() + FOLDS[..., None], torch.ones(1, 1).double()
-    first = Uncertainty(scores, FOLDS, {"shared": 5 * gap, "opposed": gap, "own": 2 * gap})
-    difference = first - Uncertainty(scores + 1, FOLDS, {"shared": 5 * gap, "opposed": -gap})
+    scores, gap = noise(900, 1).double() + FOLDS[..., None], torch.ones(1).double()
+    first = Scores(scores, FOLDS, {"shared": 5 * gap, "opposed": gap, "own": 2 * gap})
+    difference = first - Scores(scores + 1, FOLDS, {"shared": 5 * gap, "opposed": -gap})
     assert difference.stderr < 1e-9 and difference.systematic.item() == pytest.approx(math.hypot(2, 2))
 
 
 def test_what_a_heavy_ridge_holds_back_is_in_the_interval(monkeypatch):
     class Flat:
+        fit_w = dpe.Sieve().fit_w
+
         def fit_q(self, rows, target):
             return lambda s, a, t: 0 * s[:, 0]
 
@@ -72,18 +68,10 @@ def test_without_noise_the_roll_outs_make_up_for_a_rough_q_and_their_gap_to_the_
 
 
 def test_the_noise_of_few_roll_outs_is_in_the_interval(monkeypatch):
-    monkeypatch.setattr(budgets, "ROLLED_STEPS", 0)
+    monkeypatch.setattr(budgets, "MOST_ROLLOUTS", 128)
     result = dpe.evaluate(linear(0.0), SYSTEM.logs(1500, horizon=4), nuisances=QUICK, estimator="dm")
     returns = SYSTEM.logs(5000, gain=0.0, spread=1e-6, horizon=4).returns
-    assert in_the_interval(result, "error_from_rollouts") == pytest.approx(returns.std() / (3 * 128) ** 0.5, rel=0.5)
-
-
-def test_small_data_are_dealt_again_so_that_the_seed_matters_little():
-    s, explore, luck = noise(3, 600, 1)
-    data = bandit(s, explore, (explore + s).sin() + luck)
-    found = [dpe.evaluate(linear(0.5), data, nuisances=TINY, seed=seed) for seed in range(4)]
-    assert in_the_interval(found[0], "error_from_repeats") > 0
-    assert torch.tensor([x.value for x in found]).std() < 0.4 * found[0].stderr
+    assert result.stderr == pytest.approx(returns.std() / (3 * 128) ** 0.5, rel=0.5)
 
 
 def test_a_fitted_tail_of_the_logging_policys_value_has_errors_of_its_own():
@@ -100,13 +88,6 @@ def test_a_fitted_tail_of_the_logging_policys_value_has_errors_of_its_own():
 def test_the_correction_that_a_gradient_leaves_out_is_in_its_interval():
     result = dpe.gradient(linear(0.3), one_step(3000), nuisances=dpe.Sieve(interactions=False), correction=0)
     assert abs(result.flat.item() - 1.4) > 10 * result.stderr and covers(result, 1.4)
-
-
-@pytest.mark.parametrize("size", [0.3, 1, 10])
-def test_a_correction_is_shrunk_by_at_most_half_of_its_standard_error(size):
-    scores = noise(400, 1).double()
-    scores = (scores - scores.mean()) / scores.std() * 20 + size
-    assert size * noise_share(scores) == pytest.approx(size / (1 + size**2)) and size * noise_share(scores) < 0.5001
 
 
 def test_a_control_gives_the_regression_estimator_and_its_textbook_error():

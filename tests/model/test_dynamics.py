@@ -24,10 +24,9 @@ def test_a_wall_is_an_edge_that_explains_endings():
     successors = states + 0.05 * noise(2000, 3)
     ended = successors[:, 0] > 1
     successors[:, 1] = torch.where(ended & (states[:, 2] > 0.3), 2, states[:, 1])  # most falls break a second record
-    walls = TerminalLimits(states, [torch.arange(2000)])
-    walls.fit(0, successors, ended)
+    (walls := TerminalLimits()).fit([(states, ended, successors)])
     probes = torch.tensor([[1.1, 0.5, 0.5], [-0.1, 0.5, 0.5], [0.5, 2, 0.5], [0.5, 0.5, 1.1]])
-    assert walls.beyond(probes, 0).any(-1).tolist() == [True, False, False, False]
+    assert walls.beyond(probes[None], slice(1))[0].tolist() == [True, False, False, False]
 
 
 def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it():
@@ -63,19 +62,19 @@ def test_action_slopes_are_finite_differences_of_the_lambda_return(trace, monkey
     data = TWO_ACTIONS.logs(60, gain=0.5, horizon=4, dtype=torch.float64)
     policy, objective = network(2, 3, 2).double(), dpe.MPGK(data, bandwidth=0.5, nuisances=TINY)
     objective.refit(policy)
-    model, q, target = objective.networks.dynamics, objective.networks.q, objective.fit.target
-    model.noisiest.fill_(-torch.inf)
+    model, q, target = objective.networks.model, objective.networks.q, objective.fit.target
+    model.noisiest.zero_()
     starts = noise(3, 5, 2).double() / 4
     path = roll(model.step, target, starts, torch.zeros(3, 5, dtype=torch.int64), 3, seeded(0))
 
     def backup(t, states, actions):
-        after, reward, discount = model.step(states, actions, path.steps[t], path.luck[t])
-        value = q(model.pool.inputs(after, policy(after), path.steps[t + 1]))
+        after, reward, discount = model.step(states, actions, path.steps[t], path.uniform[t])
+        reward, value = reward[..., 0], q(after, policy(after), path.steps[t + 1])[..., 0]
         if t < 2:
             value = (1 - trace) * value + trace * backup(t + 1, after, policy(after))
         return reward + discount * value
 
-    found = action_slopes(model.step, model.columns, q, target, path, trace)
+    found = action_slopes(model.step, model, q, target, path, 0, trace)
     for t in range(3):
         for a, nudge in enumerate(1e-6 * torch.eye(2).double()):
             up, down = (backup(t, path.observations[t], path.actions[t] + x) for x in (nudge, -nudge))
@@ -138,18 +137,18 @@ def test_the_state_holds_all_that_the_next_refit_needs():
 def test_the_slope_through_a_switch_is_the_gap_between_its_levels():
     """The action is the chance that a switch is on next, which pays 2. q is right on the levels, and steep at them."""
 
-    class Steep:
-        pool = SimpleNamespace(inputs=lambda states, actions, steps: states)
-        network = SimpleNamespace(scale=torch.ones(1, 1, 1))
+    def steep(states, actions, steps):
+        return 2 * states + (2 * torch.pi * states).sin()
 
-        def __call__(self, x):
-            return (2 * x + (2 * torch.pi * x).sin())[..., 0]
-
-    def step(states, actions, steps, luck):
-        return columns.snap(actions, luck[..., None]), 0 * luck, 1 + 0 * luck
+    def step(states, actions, steps, uniform):
+        return columns.snap(actions, uniform[..., None]), 0 * states, 1 + 0 * uniform
 
     columns = Columns(None, None, torch.tensor([0]), torch.tensor([[0.0, 1.0]]), None)
+    model = SimpleNamespace(
+        columns=columns, regression=SimpleNamespace(scaler=SimpleNamespace(scale=torch.ones(1, 1, 1)))
+    )
     problem = Problem.of(SYSTEM.logs(10, horizon=2), Options())
-    target = Target(problem.policy(linear(0.0, 0.5)), problem.kernel(torch.ones(1)), 0, problem.estimand)
+    target = Target([problem.policy(linear(0.0, 0.5))], problem.kernel(torch.ones(1)), 0, problem.estimand, None)
     path = roll(step, target, torch.zeros(1, 20, 1), torch.zeros(1, 20, dtype=torch.int64), 1, seeded(0))
-    torch.testing.assert_close(action_slopes(step, columns, Steep(), target, path), torch.full((1, 1, 20, 1), 2.0))
+    found = action_slopes(step, model, steep, target, path, 0, 0.9)
+    torch.testing.assert_close(found.float(), torch.full((1, 1, 20, 1), 2.0))

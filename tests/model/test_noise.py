@@ -7,22 +7,27 @@ import torch
 from problems import episodes, noise
 from scipy import stats
 
-from torch_dpe.model.dynamics import Dynamics
+import torch_dpe as dpe
+from torch_dpe.networks.fitted import only
 from torch_dpe.networks.sampling import seeded
-from torch_dpe.networks.supervised import Plan
+from torch_dpe.nuisances.learner import Learner
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem
 
 
 def model_of(data, steps=100, **options):
-    model = Dynamics(Problem.of(data, Options(folds=2, **options)).pool, [16, 16])
-    model.fit(Plan(steps, 256, 0.01))
-    return model
+    nuisances = dpe.Neural(width=16, model_steps=steps, behavior_steps=0)
+    (learner := Learner(Problem.of(data, Options(folds=2, nuisances=nuisances, **options)))).prepare()
+    return learner.networks.model
+
+
+def step_of(model, *columns):
+    return [x[0] for x in model.step(*(x[None] for x in columns), only(0))]
 
 
 def draws(model, state, action, count=4000):
     states, actions = (torch.tensor(x).expand(count, -1) for x in (state, action))
-    return model.step(states, actions, torch.ones(count).long(), torch.rand(count, generator=seeded(0)), 0)
+    return step_of(model, states, actions, torch.ones(count).long(), torch.rand(count, generator=seeded(0)))
 
 
 def test_a_shared_skewed_shock_stays_shared_and_skewed():
@@ -63,7 +68,7 @@ def test_long_roll_outs_stay_on_a_circle():
     model = model_of(episodes(step, lambda draw: torch.nn.functional.normalize(draw(2)), 200, 10), 0, gamma=0.9)
     states = torch.tensor([[1.0, 0.0]]).expand(50, -1)
     for luck in torch.rand(100, 50, generator=seeded(0)):
-        states = model.step(states, noise(50, 1), torch.zeros(50).long(), luck, 0)[0]
+        states = step_of(model, states, noise(50, 1), torch.zeros(50).long(), luck)[0]
     assert (states.norm(dim=1) - 1).abs().mean() < 0.005
 
 
@@ -75,3 +80,12 @@ def test_a_prize_stays_tied_to_the_ending_that_brings_it():
     _, rewards, discounts = draws(model_of(episodes(step, lambda draw: draw(1), 300, 10), gamma=0.5), [0.0], [0.0], 1)
     assert rewards.item() == pytest.approx(100 * (1 - 2 * discounts.item()), abs=0.01)
     assert math.isclose(rewards.item(), 6.7, abs_tol=3)
+
+
+def test_an_observation_matters_if_it_bears_on_the_reward_however_many_steps_later():
+    def step(s, a, draw):
+        return torch.cat([s[:, 1:2], 0.5 * s[:, 2:3] + a, 0.5 * s[:, 2:]], 1) + 0.3 * draw(5), s[:, 0]
+
+    assert (
+        model_of(episodes(step, lambda draw: draw(5), 300, 6), 10).matters().tolist() == [[True] * 3 + [False] * 2] * 2
+    )

@@ -1,21 +1,20 @@
-"""The sparse regression, and the choices that rows set aside make around it."""
+"""The supervised learner."""
 
 import numpy as np
 import pytest
 import torch
 from problems import noise
 
-from torch_dpe.networks.ensemble import ALL
-from torch_dpe.networks.regression import Regression
-from torch_dpe.networks.sampling import Split
+from torch_dpe.networks.descent import Plan
+from torch_dpe.networks.regression import Design, Examples, Regression
+from torch_dpe.networks.screening import depends_on
 from torch_dpe.networks.sparse import forward_selection
-from torch_dpe.networks.supervised import Plan
 from torch_dpe.runtime.workers import Workers
 
 
-def fitted(x, y, steps):
-    regression = Regression(x, y, torch.ones_like(y).bool(), Split.of([torch.arange(len(x))], (0,)), [16, 16], 0)
-    regression.fit(lambda rows, errors, *_: errors.square().mean((1, 2)), Plan(steps, 128, 0.01), Workers())
+def fitted(x, y, steps, shared=False):
+    examples = Examples(lambda rows, _: x[rows], y, torch.ones_like(y).bool(), [torch.arange(len(x))], 0)
+    (regression := Regression()).fit(examples, Design([16, 16], shared), Plan(steps, 256, 0.02), Workers())
     return regression
 
 
@@ -35,7 +34,7 @@ def test_a_product_is_found_among_many_columns_and_the_network_is_kept_from_the_
 
     x, new = noise(2, 600, 80)
     regression = fitted(x, truth(x) + noise(600, 1, seed=1), 100)
-    assert (regression(new[None], ALL)[0][0] - truth(new)).square().mean() < 0.05
+    assert (regression(new[None])[0][0] - truth(new)).square().mean() < 0.05
 
 
 def test_the_network_learns_what_no_polynomial_can_from_the_few_inputs_that_matter():
@@ -44,12 +43,36 @@ def test_the_network_learns_what_no_polynomial_can_from_the_few_inputs_that_matt
 
     x, new = noise(2, 800, 30)
     regression = fitted(x, truth(x) + 0.5 * noise(800, 1, seed=1), 200)
-    assert (regression(new[None], ALL)[0][0] - truth(new)).square().mean() < 0.15
-    assert regression.network.sees.sum() <= 3
+    assert (regression(new[None])[0][0] - truth(new)).square().mean() < 0.15
+    assert regression.relevant.sum() <= 3
 
 
 def test_only_nearly_linear_outputs_carry_on_beyond_the_logs():
     x = noise(500, 2)
     regression = fitted(x, torch.stack([3 * x[:, 0] + 5, x[:, 0] + 2 * x[:, 0] ** 2], 1), 0)
-    edge, far = regression(torch.tensor([[[x[:, 0].max(), 0], [50, 0]]]), ALL)[0][0]
+    edge, far = regression(torch.tensor([[[x[:, 0].max(), 0], [50, 0]]]))[0][0]
     assert far[0].item() == pytest.approx(155, rel=1e-3) and far[1].item() == pytest.approx(edge[1].item())
+
+
+def test_the_screen_sees_a_wave_and_a_pure_interaction_and_not_noise():
+    x, luck = noise(3000, 12), noise(3000, 3, seed=1)
+    y = 0.5 * luck + torch.stack([(4 * x[:, 2]).cos(), 1.5 * (x[:, 5] * x[:, 7]).tanh(), 0 * x[:, 0]], 1)
+    assert depends_on(x, y, torch.ones_like(y).bool()).nonzero().tolist() == [[0, 2], [1, 5], [1, 7]]
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_noisy_outputs_get_no_network_and_do_not_stop_the_one_with_a_kink(shared):
+    x, new = noise(2, 2000, 20)
+    y = 0.5 * x + noise(2000, 20, seed=1)
+    y[:, 3] = x[:, 3].abs() + 0.1 * y[:, 3]
+    regression = fitted(x, y, 150, shared)
+    mean, deviation = regression(new[None])
+    assert regression.curved.tolist() == [3] and deviation[0, :, 3].median().item() == pytest.approx(0.1, rel=0.25)
+    assert (mean[0, :, 3] - new[:, 3].abs() - 0.05 * new[:, 3]).square().mean().sqrt() < 0.05
+
+
+def test_a_rare_outcome_keeps_to_its_two_values_and_finds_its_risk():
+    x, new = noise(2, 5000, 3)
+    happens = torch.distributions.Normal(0, 1).cdf(noise(5000, 1, seed=1)) < torch.sigmoid(2 * x[:, :1] - 5)
+    found = fitted(x, 7 - 10.0 * happens, 150)(new[None])[0][0]
+    assert found.max() <= 7 and ((7 - found) / 10 - torch.sigmoid(2 * new[:, :1] - 5)).abs().mean() < 0.008

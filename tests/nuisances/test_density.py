@@ -14,6 +14,8 @@ S, Z, LUCK, COIN = noise(4, 6000, 1)
 class NoQ:
     """Leaves the whole estimate to the weights."""
 
+    fit_w = dpe.Sieve(degree=1).fit_w  # with both given, no model audits q
+
     def fit_q(self, rows, target):
         return lambda s, a, t: torch.zeros(len(s))
 
@@ -22,15 +24,8 @@ def test_the_fitted_density_of_two_modes_is_near_the_truth():
     actions = 0.5 * S + 1.5 * COIN.sign() + 0.3 * Z
     truth = torch.stack([Normal(0.5 * S + mode, 0.3).log_prob(actions) for mode in (-1.5, 1.5)]).exp().mean(0).log()
     problem = Problem.of(bandit(S, actions, LUCK), Options())
-    held_out = problem.pool.fold == 0
-    assert (
-        float(
-            (truth[problem.pool.rows.episodes, 0] - Learner(problem).behavior(problem).on_pool[0])[held_out]
-            .mean()
-            .abs()
-        )
-        < 0.05
-    )
+    rows = problem.rows[problem.pool.fold == 0]
+    assert (truth[rows.episodes, 0] - Learner(problem).prepare().log_density(0, rows)).mean().abs() < 0.05
 
 
 @pytest.mark.parametrize("behavior", [None, lambda s: Normal(0.5 * s, 1.0)])
@@ -73,3 +68,14 @@ def test_nearly_deterministic_logs_are_named():
 def test_a_bad_behavior_is_refused(behavior, message):
     with pytest.raises(dpe.InputError, match=message):
         dpe.evaluate(linear(0.5), one_step(100), behavior=behavior, nuisances="sieve")
+
+
+def test_doses_that_span_orders_of_magnitude():
+    result = dpe.evaluate(linear(0.0, 0.135), bandit(S, (2 * Z).exp(), 2 * Z + 0.5 * S + 0.5 * LUCK), effort=0.25)
+    assert result.reliable and result.value == pytest.approx(-2, abs=0.06) and result.stderr < 0.05
+
+
+def test_a_pile_at_zero_with_a_jump_beside_it():
+    doses = Z.abs() * (COIN > -0.25)
+    result = dpe.evaluate(linear(0.0, 0.05), bandit(S, doses, 2 * (doses > 0) + 0.2 * doses + 0.5 * LUCK), effort=0.25)
+    assert result.reliable and result.value == pytest.approx(2.01, abs=0.06)

@@ -59,7 +59,7 @@ def test_a_group_stays_in_one_fold_and_counts_once_in_the_error():
 def test_the_actor_sees_none_of_a_held_out_group(monkeypatch):
     monkeypatch.setattr(loop, "Ascent", ascent := Mock(wraps=loop.Ascent))
     data, options = shops(), {"nuisances": "sieve", "rounds": 1, "clone_steps": 5, "hidden": (4,), "progress": False}
-    comparison = dpe.train(data, **options).comparison
+    comparison = dpe.train(data, holdout=0.2, **options).comparison
     held, seen = data.split(0.2)[0], ascent.call_args.args[0]
     assert len(seen.returns) == 1600 and not torch.isin(seen.observations, held.observations).any()
     assert comparison["trained"].episodes == 5 and comparison.logging.value == pytest.approx(data.returns.mean())

@@ -131,7 +131,7 @@ def test_an_export_carries_the_encoding_and_a_stale_one_is_not_used(run, tmp_pat
 
 
 def test_the_verdict_can_be_split_and_tested_for_confounding(run):
-    assert sum(x.logging.episodes for x in run.comparison.by("Site").values()) == 40
+    assert sum(x.logging.episodes for x in run.comparison.by("Site").values()) == 200
     assert run.comparison["trained"].confounding().null == pytest.approx(run.comparison.logging.value)
     assert run.to_frame()["round"].tolist() == [x["round"] for x in run.history]
 
@@ -144,7 +144,7 @@ def test_a_later_table_can_be_loaded_like_the_run(run):
 def test_a_policy_is_warned_of_on_the_rows_that_trained_it(run):
     policies = {"trained": run.policy, "saved": dpe.load_policy(run.config.out, safe=True), "flat": 25}
     found = dpe.compare(policies, dpe.load(TABLE[::-1], **ROLES, dtype=torch.float64), **QUICK)
-    warned = [any("About 80% of these rows trained" in text for text in found[name].warnings) for name in policies]
+    warned = [any("About 100% of these rows trained" in text for text in found[name].warnings) for name in policies]
     assert warned == [True, True, False]
     fresh = dpe.evaluate(run.policy, dpe.load(clinic(200, seed=2), **ROLES), **QUICK)
     assert not any("trained" in text for text in fresh.warnings + run.comparison["trained"].warnings)

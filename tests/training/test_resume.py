@@ -9,11 +9,12 @@ from pathlib import Path
 import pytest
 import torch
 from filelock import FileLock
-from problems import SYSTEM
+from problems import SYSTEM, TINY, linear
 from small_runs import DATA, SMALL, large_logs, launch, wait_for_round, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_dpe as dpe
+from torch_dpe.data.transitions import Estimand
 from torch_dpe.training import storage
 from torch_dpe.training.ascent import Ascent
 
@@ -61,6 +62,13 @@ def test_a_run_on_more_data_than_its_pool_resumes_exactly(tmp_path, monkeypatch)
         dpe.train(DATA, config=config, out=tmp_path)
     resumed = dpe.train(DATA, config=config, out=tmp_path, resume=True)
     assert torch.equal(weights(resumed.policy), weights(dpe.train(DATA, config=config).policy))
+
+
+def test_understudies_resume_exactly_too(tmp_path):
+    config = replace(SMALL, holdout=None, rounds=3)
+    dpe.train(DATA, config=config, out=tmp_path, callback=lambda round, *_: round < 2)
+    resumed, whole = dpe.train(DATA, config=config, out=tmp_path, resume=True), dpe.train(DATA, config=config)
+    assert resumed.comparison.to_dict() == whole.comparison.to_dict()
 
 
 @pytest.mark.parametrize(
@@ -129,31 +137,61 @@ def test_a_version_1_run_on_large_logs_resumes(tmp_path):
     assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]}
 
 
-def test_a_version_1_state_keeps_all_but_the_networks_whose_design_changed():
-    config, saved = (
-        dpe.Config.read(FIXTURE / "config.toml"),
-        storage.read(FIXTURE / CHECKPOINT, "checkpoint")["learner"],
-    )
-    ascent = Ascent(dpe.load(FIXTURE / "logs.npz"), config, None, nuisances=config.nuisances)
+@pytest.mark.parametrize(
+    ("name", "checkpoint"), [("run-v1", CHECKPOINT), ("run-v2-defaults", "checkpoints/round-000002.npz")]
+)
+def test_an_old_state_keeps_all_but_the_networks_whose_design_changed(name, checkpoint):
+    folder, data = FIXTURE.with_name(name), dpe.load(FIXTURE / "logs.npz")
+    config, saved = dpe.Config.read(folder / "config.toml"), storage.read(folder / checkpoint, "checkpoint")["learner"]
+    ascent = Ascent(data, config, None, False, Estimand.of(data, None, None), nuisances=config.nuisances, folds=2)
     with pytest.warns(UserWarning, match="new design"):
         ascent.load_state_dict(saved, 1)
     found = ascent.state_dict()
-    for part in ("policy", "clone", "pace"):
+    for part in ("policy", "pace"):
         torch.testing.assert_close(found[part], saved[part], atol=0, rtol=0)
+    torch.testing.assert_close(found["path"][0], saved["clone"], atol=0, rtol=0)
     torch.testing.assert_close(found["optimizer"]["state"], saved["optimizer"]["state"], atol=0, rtol=0)
-    kept = [name for name in saved["objective"] if not name.startswith(("networks.q", "networks.dyn", "networks.beh"))]
-    assert len(kept) > 10
+    kept = [name for name in saved["objective"] if "." not in name or "frontier" in name or "imagination" in name]
+    assert len(kept) == 5
     for name in kept:
         assert torch.equal(found["objective"][name.replace("frontier", "imagination")], saved["objective"][name])
 
 
-def test_a_version_2_run_resumes_as_it_is(tmp_path):
+def test_a_version_2_run_resumes(tmp_path):
     shutil.copytree(FIXTURE.with_name("run-v2"), tmp_path, dirs_exist_ok=True)
     saved = storage.read(tmp_path / CHECKPOINT, "checkpoint")
-    with warnings.catch_warnings(action="error", category=UserWarning):
+    with pytest.warns(UserWarning, match="fitted again from the logs"):
         run = dpe.train(dpe.load(FIXTURE / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
     assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]} and run.history[-1]["round"] == 2
     assert torch.equal(weights(run.safe_policy), torch.cat([x.flatten() for x in saved["learner"]["path"][0].values()]))
+
+
+def test_a_run_that_began_with_an_earlier_releases_defaults_goes_on_with_them(tmp_path):
+    shutil.copytree(FIXTURE.with_name("run-v2-defaults"), tmp_path, dirs_exist_ok=True)
+    assert dpe.load_policy(tmp_path)(torch.ones(1, 1)).item() == pytest.approx(0.0941, abs=1e-4)
+    began = dpe.Config.read(tmp_path / "config.toml")
+    given = {name: getattr(began, name) for name in ("nuisances", "hidden", "rounds", "steps", "progress")}
+    with pytest.warns(UserWarning, match="fitted again from the logs"):
+        run = dpe.train(dpe.load(FIXTURE / "logs.npz"), **given, out=tmp_path, resume=True)
+    assert (run.config.holdout, run.config.batch_size) == (0.2, 512) and run.history[-1]["round"] == 4
+
+
+@pytest.mark.parametrize(("name", "horizon"), [("sequential", None), ("one step", 1)])
+def test_a_version_2_objective_loads(name, horizon):
+    saved = storage.read(FIXTURE.with_name("objectives-v2.npz"), "checkpoint")[name]
+    objective = dpe.MPGK(dpe.load(FIXTURE / "logs.npz"), nuisances=TINY, folds=2, horizon=horizon)
+    with pytest.warns(UserWarning, match="fitted again from the logs"):
+        objective.load_state_dict(saved)
+    assert objective(linear(0.5)).isfinite() and torch.equal(objective.bandwidth, saved["bandwidth"])
+    assert objective.refits == saved["refits"] + 1
+
+
+def test_a_version_3_run_resumes_as_it_is(tmp_path):
+    shutil.copytree(FIXTURE.with_name("run-v3"), tmp_path, dirs_exist_ok=True)
+    saved = storage.read(tmp_path / CHECKPOINT, "checkpoint")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        run = dpe.train(dpe.load(FIXTURE / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]} and run.verdict != "untested"
 
 
 def test_a_later_format_is_refused_by_name(tmp_path, monkeypatch):

@@ -28,10 +28,10 @@ PAPER |= {"max_coefficient": math.inf, "nuisances": "sieve", "bandwidth": 0.3, "
 
 
 def test_training_improves_on_the_logs_and_says_so():
-    run = dpe.train(SYSTEM.logs(1000, gain=0.3, horizon=5), rounds=10, clone_steps=200, progress=False)
+    run = dpe.train(SYSTEM.logs(1000, gain=0.3, horizon=5), progress=False)
     logs = dpe.collect("torch_dpe/LinearSystem-v0", run.policy, episodes=100, noise=0)
     assert logs.returns.mean() > SYSTEM.value(0.8)  # the clone's is that of 0.3, or -3.2; the best is -1.71
-    assert run.verdict == "better" and "beats the logging policy (200 held-out" in str(run)
+    assert run.verdict == "better" and "beats the logging policy (1000 episodes" in str(run)
 
 
 def test_the_pace_falls_after_an_overshoot_and_recovers():
@@ -72,11 +72,12 @@ def test_the_guard_holds_a_policy_that_gains_from_leaving_the_data():
         "steps": 20,
         "learning_rate": 0.05,
         "clone_steps": 200,
+        "caution": 0,
         "holdout": 0,
         "progress": False,
     }
-    held, free = (dpe.train(endless, policy=linear(0.8, 0.0), pull=pull, **options) for pull in (0.5, 0))
-    assert held.policy.bias.item() == pytest.approx(2, abs=0.3) and free.policy.bias.item() > 5
+    held, free = (dpe.train(endless, policy=linear(0.8, 0.0), pull=pull, **options) for pull in (0.7, 0))
+    assert held.policy.bias.item() == pytest.approx(1 / 0.7, abs=0.2) and free.policy.bias.item() > 5
 
 
 def test_roll_outs_are_only_logged_and_every_metric_is_explained(tmp_path):
@@ -118,6 +119,7 @@ def test_the_commands_collect_and_train(tmp_path, capsys, monkeypatch):
     assert main(["collect", "Pendulum-v1", "--episodes", "4", "--out", "logs.npz", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["transitions"] == 800
     quick = ["--rounds", "1", "--clone-steps", "5", "--nuisances", "{steps = 5, model_steps = 5}", "--hidden", "4,3"]
+    quick += ["--holdout", "0.2", "--effort", "0.1"]
     assert main(["train", "--data", "logs.npz", "--gamma", "0.5", "--json", *quick]) == 0
     assert json.loads(capsys.readouterr().out)["verdict"] == "untested"
     assert dpe.load_policy("runs/logs").hidden == (4, 3)
@@ -149,3 +151,54 @@ def test_every_gradient_estimator_trains_and_reports(estimator):
     start, run = (dpe.train(DATA, config=SMALL, estimator=estimator, reach=1, rounds=n) for n in (0, 1))
     assert not torch.equal(weights(start.policy), weights(run.policy))
     assert all(math.isfinite(x) for record in run.history for x in record.values())
+
+
+def test_a_few_parameters_in_units_of_their_own_reach_their_optimum_and_keep_their_bounds():
+    s, (explore, luck) = noise(3000, 3) * torch.tensor([0.1, 1, 0.01]), noise(2, 3000, 1, seed=1)
+    best, start = torch.tensor([[8.0, 0.5, 40]]), linear([[2.0, 0.2, 0]], 0.0)
+    data, options = (
+        bandit(s, start(s).detach() + explore, 0.1 * luck - (start(s).detach() + explore - s @ best.T) ** 2),
+        {"nuisances": "sieve", "holdout": 0, "progress": False},
+    )
+    torch.testing.assert_close(dpe.train(data, policy=start, **options).policy.weight.data, best, rtol=0.12, atol=0)
+    bounded = dpe.train(data, policy=start, parameter_bounds={"weight": (0, 5), "bias": (0, 0)}, **options).policy
+    assert bounded.weight[0, ::2].tolist() == [5, 5] and bounded.bias == 0
+    with pytest.raises(dpe.InputError, match="names 'kp'.*weight, bias"):
+        dpe.train(data, policy=start, parameter_bounds={"kp": (0, 1)}, **options)
+
+
+def test_the_best_dose_is_found_beyond_a_valley():
+    (s, luck), doses = noise(2, 2000, 1), torch.linspace(0, 10, 2000)[:, None]
+    response = 2 * (-(((doses - 4) / 1.8) ** 2)).exp() + 3 * (-(((doses - 8.5) / 1.2) ** 2)).exp()
+    run = dpe.train(bandit(s, doses, response + 0.3 * luck), rounds=4, holdout=0, log_every=0, progress=False)
+    assert run.policy(s).median().item() == pytest.approx(8.5, abs=0.4)
+
+
+def test_the_clone_learns_no_noise_from_idle_columns():
+    s, (explore, luck) = noise(500, 40), noise(2, 500, 1, seed=1)
+    run = dpe.train(bandit(s, s[:, :1] + explore, luck), rounds=0, holdout=0, log_every=0, progress=False)
+    assert (run.policy(new := noise(500, 40, seed=2)) - new[:, :1]).square().mean().sqrt() < 0.2
+
+
+def test_a_run_can_be_watched_stopped_and_read_back_round_by_round(tmp_path):
+    seen = []
+
+    def watch(round, policy, metrics):
+        seen.append((round, weights(policy), metrics["value/estimate"]))
+        return round < 2
+
+    run = dpe.train(DATA, config=SMALL, holdout=None, log_every=1, callback=watch, keep="all", out=tmp_path)
+    assert [(x[0], x[2]) for x in seen] == [(x["round"], x["value/estimate"]) for x in run.history] and len(seen) == 3
+    assert all(torch.equal(weights(dpe.load_policy(tmp_path, round=i)), x) for i, x, _ in seen)
+    assert torch.equal(weights(run.policy), seen[-1][1]) and run.verdict != "untested"
+    with pytest.raises(dpe.InputError, match="rounds 0 to 2"):
+        dpe.load_policy(tmp_path, round=3)
+
+
+def test_tensorboard_says_why_a_value_is_not_reliable_and_how_the_run_ended(tmp_path):
+    dpe.train(DATA, config=SMALL, policy=linear(0.0, 30.0), holdout=None, rounds=1, out=tmp_path)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    warnings, verdict = (
+        events.Tensors(f"{x}/text_summary")[-1].tensor_proto.string_val[0] for x in ("warnings", "verdict")
+    )
+    assert b"Poor overlap" in warnings and b"cannot vouch" in verdict and b"safe policy" in verdict

@@ -21,15 +21,15 @@ def test_a_point_on_the_way_lies_between_its_two_rounds():
     path = Path(16)
     for done in range(17):
         path.record(done, linear(float(done**2)))
-    assert [path.at(x, linear(0.0)).weight.item() for x in path.points] == [36, 9, 2.5, 0.75, 0.375]
-    assert sorted(path.states) == [0, 1, 2, 3, 6]
+    assert [path.at(x, linear(0.0)).weight.item() for x in path.points] == [36, 2.5, 0.375]
+    assert sorted(path.states) == [0, 1, 2, 6]
 
 
 @pytest.fixture(scope="module")
 def runaway(tmp_path_factory):
-    """More is better as far as the logs go, so the actor leaves them."""
+    """More is better as far as the logs go, so an actor with no fence leaves them."""
     out = tmp_path_factory.mktemp("run")
-    return dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), rounds=12, out=out, **BRIEF), out
+    return dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), rounds=12, pull=0, out=out, **BRIEF), out
 
 
 def test_the_safe_policy_is_the_furthest_point_that_the_logs_vouch_for(runaway):
@@ -56,7 +56,7 @@ def test_it_is_saved_resumed_and_exported_like_the_policy(runaway, tmp_path, cap
 
 def test_if_nothing_passes_it_is_the_starting_policy():
     start = network(1, 3, 1)
-    for holdout in (0.2, 0):
+    for holdout in (None, 0.2, 0):
         run = dpe.train(bandit(S, Z, LUCK), policy=start, rounds=2, holdout=holdout, **BRIEF)
         assert torch.equal(weights(run.safe_policy), weights(start)) and not torch.equal(
             weights(run.policy), weights(start)
@@ -66,8 +66,8 @@ def test_if_nothing_passes_it_is_the_starting_policy():
 
 def test_the_chances_of_a_false_claim_add_up_to_five_percent(monkeypatch):
     chances = []
-    monkeypatch.setattr(verdict, "passes", lambda comparison, chance: chances.append(chance))
-    dpe.train(bandit(S[:200], Z[:200], LUCK[:200]), policy=linear(0.0), rounds=1, **BRIEF)
+    monkeypatch.setattr(verdict.Finding, "passes", lambda finding, chance: chances.append(chance))
+    dpe.train(bandit(S[:200], Z[:200], LUCK[:200]), policy=linear(0.0), rounds=1, holdout=0.2, **BRIEF)
     assert (
         sum(chances) == pytest.approx(0.05) and chances[0] == 0.025 and len(chances) == 1 + len(thresholds.SAFE_POINTS)
     )
@@ -104,7 +104,7 @@ def test_the_verdict_keeps_the_horizon_and_names_its_units():
 
 def test_the_logging_value_comes_from_all_the_episodes():
     data = bandit(S, Z, Z + 3 * S + 0.1 * LUCK)
-    found = dpe.train(data, policy=linear(0.0, 0.5), rounds=0, **BRIEF).comparison
+    found = dpe.train(data, policy=linear(0.0, 0.5), rounds=0, holdout=0.2, **BRIEF).comparison
     rewards = data.rewards.double()
     assert found.logging.value == pytest.approx(float(rewards.mean()))
     assert found.logging.stderr == pytest.approx(float(rewards.std()) / 2000**0.5)
@@ -112,3 +112,45 @@ def test_the_logging_value_comes_from_all_the_episodes():
     assert found["trained"].stderr < 0.1 and found["trained"].value == pytest.approx(0.5, abs=0.2)
     gain = found.difference("trained")
     assert gain.value == pytest.approx(found["trained"].value - found.logging.value)
+
+
+def test_the_fence_keeps_the_actor_where_the_verdict_can_follow():
+    run = dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), rounds=12, **BRIEF)
+    assert 1.7 < run.policy.bias < 2.3 and run.verdict == "better" and run.comparison["trained"].episodes == 2000
+
+
+def test_an_actor_that_has_learnt_only_noise_is_found_out_by_its_understudies(monkeypatch):
+    """With forty idle columns and no guard, it fits the luck of the very rows that would judge it."""
+    states, settings = noise(600, 40, seed=5), BRIEF | {"rounds": 4, "learning_rate": 0.003, "caution": 0}
+    data = bandit(states, Z[:600], LUCK[:600])
+    settings |= {"nuisances": dpe.Sieve(degree=1), "correction": 1.0, "policy": linear([[0.0] * 40])}
+    assert dpe.train(data, **settings).verdict == "undecided"
+    monkeypatch.setattr(verdict, "less_hopeful", lambda own, understudies: own)
+    assert dpe.train(data, **settings).verdict == "better"
+
+
+def test_where_the_gradient_is_only_noise_the_actor_stays_put():
+    data = bandit(S, Z, 5 * LUCK)
+    moved = [
+        dpe.train(data, policy=linear(0.0, 0.0), holdout=0, caution=x, **BRIEF).policy(S).abs().mean() for x in (1, 0)
+    ]
+    assert moved[0] < 0.6 and moved[0] < moved[1] / 2
+
+
+def test_beating_the_logs_is_not_enough_where_there_is_a_baseline(tmp_path):
+    """The logs are the best rule plus noise."""
+    data, settings = bandit(S, S + Z, 0.1 * LUCK - Z**2), BRIEF | {"policy": linear(0.9), "rounds": 3}
+    run = dpe.train(data, baseline=lambda s: 1.0 * s, out=tmp_path, **settings)
+    assert run.verdict != "better" and run.comparison.verdict("trained") == "better"
+    assert "the safe policy is the baseline itself" in str(run).replace("\n", " ")
+    for safe in (run.safe_policy, dpe.load_policy(tmp_path, safe=True)):
+        assert torch.equal(safe(S), S)
+    assert dpe.train(data, baseline=linear(0.5), **settings).verdict == "better"
+
+
+def test_the_safe_policy_is_never_estimated_below_the_one_that_it_started_from():
+    """A strong pull drags the best policy toward the logs, which it still beats."""
+    run = dpe.train(
+        bandit(S, Z, 0.1 * LUCK - (Z - 1) ** 2), policy=linear(0.0, 1.0), rounds=2, pull=3, caution=2, **BRIEF
+    )
+    assert run.verdict == "better" and run.policy.bias < 0.99 and run.safe_policy.bias == 1

@@ -16,7 +16,7 @@ def add(subparsers: Any) -> None:
     points = {"nargs": "+", "type": _point, "metavar": "POINT"}
     parser.add_argument("--at", **points, help="the constant actions, as in 0 5 10; for two actions, as in 0,1 5,1")
     parser.add_argument("--policy", metavar="POLICY", help=f"shift this policy's actions: {POLICY_HELP}")
-    parser.add_argument("--shifts", **points, help="what to add to them, as in -1 0 1")
+    parser.add_argument("--shifts", **points, help="what to add to them, or else to the given ones, as in -1 0 1")
     parser.add_argument("--vary", metavar="ACTION", help="the one of several actions that the points are for")
     parser.add_argument("--out", metavar="FILE.csv", type=Path, help="also write the points and their bands")
     parser.add_argument("--plot", metavar="FILE.png", type=Path, help="also draw the curve, as .png, .svg or .pdf")
@@ -32,8 +32,8 @@ def _point(text: str) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.shifts and (arguments.at or arguments.policy is None):
-        raise InputError("--shifts moves a policy's actions. Give it with --policy, and without --at.")
+    if arguments.shifts and arguments.at:
+        raise InputError("--shifts moves a policy's actions, or those that were given. Give it without --at.")
     if arguments.out:
         check_writable(arguments.out, "--out", ".csv")
     if arguments.plot:
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     def verb(policies: dict[str, Any], data: Any, **options: Any) -> Any:
         points = arguments.at or arguments.shifts
-        keyword = "actions" if arguments.at or arguments.policy is None else "shifts"
+        keyword = "shifts" if arguments.shifts or (arguments.policy is not None and not arguments.at) else "actions"
         options[keyword] = points if arguments.vary is None else {arguments.vary: points}
         return curve(data, policy=policies.get(arguments.policy), **options)
 

@@ -35,6 +35,7 @@ _OPTIONS: dict[str, Callable[[str], Any]] = {
     "behavior": str,
     "nuisances": str,
     "max_rows": int,
+    "effort": float,
     "seed": int,
     "device": str,
 }
@@ -78,7 +79,9 @@ def estimate(
     from ..inference.results import render
     from ..loading.load import load
     from ..policies.adapting import for_columns
+    from ..policies.shifts import Shift
     from ..policies.wrapping import Policy
+    from ..problem.method import Method
     from ..problem.options import Options
     from ..report import page
     from ..runtime.workers import launched
@@ -93,15 +96,15 @@ def estimate(
                 name: find_object(given[name]) for name in ("behavior", "nuisances") if ":" in given.get(name, "")
             }
             options = given | objects | {"distributed": workers.size > 1}
-            Options.of(options).resolve(gradient=False)
+            Method.of(Options.of(options).estimator, options.get("smoothing"), gradient=False)
             check_safe(arguments, named.values())
             policies = {name: find_policy(text, arguments.safe) for name, text in named.items()}
             data = load(source, **data_options(arguments))
             rows, steps = data.rows_of(torch.arange(min(data.num_episodes, 8)))
             for name, policy in policies.items():
                 with blamed_on(name):
-                    bound = for_columns(policy, names_of(data))
-                    Policy(bound, data.actions.shape[1]).check(data.observations[rows], steps)
+                    if not isinstance(bound := for_columns(policy, names_of(data)), Shift):
+                        Policy(bound, data.actions.shape[1]).check(data.observations[rows], steps)
             follow_ups = _follow_ups(arguments, data)
             result = verb(policies, data, **options)
     if workers.rank > 0:

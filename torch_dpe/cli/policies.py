@@ -14,13 +14,14 @@ from typing import Any
 
 from ..errors import InputError, unknown
 
-POLICY_HELP = "a run folder, an .onnx or .pt2 file, module:name, or a constant such as 5"
+POLICY_HELP = "a run folder, an .onnx or .pt2 file, module:name, a constant such as 5, or a shift such as shift=0.5"
 _REFERENCE = re.compile(r"(.+\.py|\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
 
 
 def find_policy(text: str, safe: bool = False) -> Any:
     """With `safe`, a run folder stands for its safe policy."""
     from ..policies.adapting import as_policy, needs_columns
+    from ..policies.shifts import Shift, shift
     from ..training.export import SUFFIXES, read_exported
     from ..training.saving import POLICY, SAFE_POLICY, load_policy
 
@@ -30,12 +31,13 @@ def find_policy(text: str, safe: bool = False) -> Any:
     if not path.exists() and _REFERENCE.fullmatch(text):
         found = find_object(text)
         with blamed_on(text):
-            return found if needs_columns(found) else as_policy(found)
+            return found if isinstance(found, Shift) or needs_columns(found) else as_policy(found)
     if path.suffix.lower() in SUFFIXES:
         return read_exported(path)
     if not path.exists():
         with suppress(ValueError):
-            return [float(part) for part in text.split(",")]
+            numbers = [float(part) for part in text.removeprefix("shift=").split(",")]
+            return shift(numbers) if text.startswith("shift=") else numbers
         raise InputError(f"There is no policy {text}. Give {POLICY_HELP}.")
     if path.suffix == ".py":
         raise InputError(f"Say which object in {text} is the policy, as in {text}:policy.")

@@ -22,7 +22,10 @@ class Estimand:
     horizon: int | None
 
     @staticmethod
-    def of(data: Dataset, gamma: float | None, horizon: int | None) -> Estimand:
+    def of(data: Dataset, gamma: float | Estimand | None, horizon: int | None) -> Estimand:
+        """One that was settled already, on more episodes than these, stays as it is."""
+        if isinstance(gamma, Estimand):
+            return gamma
         longest = int(data.lengths.max())
         if gamma is not None and not (isinstance(gamma, numbers.Real) and 0 <= gamma <= 1):
             raise InputError(f"gamma is {gamma!r}. Give a discount from 0 to 1, such as 0.99.")
@@ -85,6 +88,8 @@ class Transitions:
     episodes: Tensor  # [N], the episode's number in the data set
     log_probs: Tensor  # [N], zeros if none were logged
     joins: Tensor  # [N] bool: a row of its own for a successor, after which the episode goes on
+    costs: Tensor  # [N, C]
+    weights: Tensor  # [N] float64: how much the row's episode counts, where the mean is 1
 
     @staticmethod
     def of(data: Dataset, episodes: Tensor, estimand: Estimand, device: torch.device) -> Transitions:
@@ -94,7 +99,7 @@ class Transitions:
         rows, steps, owner = (x[steps < horizon] for x in (rows, steps, owner))
         observations, successors, cut = data.observations[rows], data.successors_of(rows), data.timeouts[rows]
         continues = ~data.terminals[rows] & estimand.goes_on(steps)
-        usable = ~(continues & cut & ~data.final_known[owner])
+        usable = ~(continues & cut & ~data.final_known[owner]) & (owner < finished(data))
         differs = (successors - observations.roll(-1, 0)).abs() > thresholds.EXACT * observations.std(0, correction=0)
         apart = continues & usable & (cut | differs.any(-1))
 
@@ -111,6 +116,8 @@ class Transitions:
             owner[source],
             data.rewards.new_zeros(len(source)) if data.log_probs is None else data.log_probs[rows[source]],
             extra & ~cut[source],
+            data.rewards.new_zeros(len(source), 0) if data.costs is None else data.costs[rows[source]],
+            episode_weights(data)[owner[source]],
         )
         return Transitions(*(column.to(device) for column in columns))._with_stand_ins(extra.to(device), estimand)
 
@@ -135,6 +142,7 @@ class Transitions:
             usable=real,
             episodes=self.episodes[after],
             joins=torch.zeros_like(real),
+            weights=self.weights[after],
         )
         return Transitions.join([self, added])[
             torch.cat([torch.arange(len(self)).to(after), after]).argsort(stable=True)
@@ -159,25 +167,60 @@ class Transitions:
         """Which rows really end their episodes, before the horizon would."""
         return self.usable & (self.discounts == 0) & estimand.goes_on(self.steps)
 
-    def reward_range(self, estimand: Estimand) -> Tensor:
-        """The least and the most that one step can add, [2]. If episodes end early, a step can also add nothing."""
-        rewards = self.rewards[self.usable]
-        ends = self.endings(estimand)
-        return torch.stack((torch.cat([rewards, rewards.new_zeros(1)]) if ends.any() else rewards).aminmax())
+    @property
+    def outcomes(self) -> Tensor:
+        """The reward and then the costs, [N, O]."""
+        return torch.cat([self.rewards[:, None], self.costs], 1)
 
     @property
-    def luck(self) -> Tensor:
+    def mass(self) -> Tensor:
+        """How much each row counts, [N]."""
+        return self.weights * self.usable
+
+    def outcome_range(self, estimand: Estimand) -> Tensor:
+        """The least and the most that one step can add, [2, O]. If episodes end early, a step can also add nothing."""
+        low, high = self.outcomes[self.usable].aminmax(dim=0)
+        return torch.stack([low.clamp(max=0), high.clamp(min=0)] if self.endings(estimand).any() else [low, high])
+
+    def level(self, estimand: Estimand) -> Tensor:
+        """What every step earns whatever is done, [O]: the mean outcome, unless episodes can end early."""
+        return self.outcomes[self.usable].double().mean(0) * ~self.endings(estimand).any()
+
+    @property
+    def uniform(self) -> Tensor:
         """A number in [0, 1) from each row's place in the logs: the same whichever worker or part the row falls to."""
-        return ((self.episodes * 7919 + self.steps).double() * (5**0.5 - 1) / 2).frac()
+        return spread_evenly(self.episodes * 7919 + self.steps)
 
     def returns_to_go(self) -> Tensor:
-        """The logged discounted sum of rewards from each row on, by a doubling scan."""
-        returns, discounts = self.rewards.double() * self.usable, self.discounts + self.joins
+        """The logged discounted sum of rewards from each row on."""
+        return self.sums_to_go()[:, 0]
+
+    def sums_to_go(self, level: Tensor | float = 0.0) -> Tensor:
+        """The same for each outcome less its `level`, [N, O], by a doubling scan."""
+        sums, discounts = (
+            (self.outcomes.double() - level) * self.usable[:, None],
+            (self.discounts + self.joins)[:, None],
+        )
         shift = 1
         while discounts.any():
-            returns, discounts = returns + discounts * returns.roll(-shift), discounts * discounts.roll(-shift)
+            sums, discounts = sums + discounts * sums.roll(-shift, 0), discounts * discounts.roll(-shift, 0)
             shift *= 2
-        return returns
+        return sums
+
+
+def finished(data: Dataset) -> int:
+    """How many episodes have an outcome. Any after them are starts alone."""
+    return data.metadata.get("finished", data.num_episodes)
+
+
+def episode_weights(data: Dataset) -> Tensor:
+    weights = torch.ones(data.num_episodes, dtype=torch.float64) if data.weights is None else data.weights.double()
+    return weights / weights.mean()
+
+
+def spread_evenly(numbers: Tensor) -> Tensor:
+    """Whole numbers to [0, 1), so that any run of them covers it evenly."""
+    return (numbers.double() * (5**0.5 - 1) / 2).frac()
 
 
 def following(x: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -12,14 +11,14 @@ from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.differences import paired
 from ..inference.estimates import LOGGING
-from ..inference.records import Logs
 from ..inference.results import Comparison
+from ..nuisances.learner import Learner
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..runtime.cores import meanwhile, sharing_cores
+from ..runtime.cores import sharing_cores
 from ..settings.keywords import documented
 from .logging_value import logging_value
-from .steps import learners_for
+from .recording import logs_of
 from .valuing import checked, valued
 
 
@@ -39,7 +38,7 @@ def compare(
         raise InputError(f"The name {LOGGING!r} stands for the policy that made the logs. Give yours another name.")
     problem = Problem.of(data, Options.of(options), next(iter(policies.values())))
     wrapped = [checked(problem, policy) for policy in policies.values()]
-    learners = learners_for(problem)
-    with meanwhile(partial(logging_value, problem, learners[0].settings), problem.pool.parallel) as logging:
-        results = valued(learners, wrapped, Logs.of(problem, data), "comparing", progress)
-        return paired(dict(zip(policies, results, strict=True)), logging())
+    learner = Learner(problem)
+    found = valued(learner, wrapped, logs_of(problem, data), "comparing", progress)
+    results = {name: (x.result, x.scores) for name, x in zip(policies, found, strict=True)}
+    return paired(Comparison, results, logging_value(problem, learner.settings))

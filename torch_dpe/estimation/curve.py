@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,19 +16,20 @@ from ..data.dataset import Dataset
 from ..data.decoding import as_written
 from ..errors import InputError, unknown
 from ..inference.curves import Curve, correlation
-from ..inference.records import About
+from ..inference.differences import infer_estimate, with_costs
 from ..inference.results import Evaluation
-from ..inference.uncertainty import infer_estimate
 from ..io.names import fold
+from ..nuisances.learner import Learner
 from ..policies.origin import origin_of, set_origin
+from ..policies.shifts import shift
 from ..policies.wrapping import Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
-from ..runtime.cores import meanwhile, sharing_cores
+from ..runtime.cores import sharing_cores
 from ..settings import budgets
 from ..settings.keywords import documented
 from .logging_value import logging_value
-from .steps import learners_for
+from .recording import about
 from .valuing import checked, valued
 
 Grid = dict[str, list[float]]
@@ -52,11 +52,13 @@ def curve(
 ) -> Curve:
     """The value of giving everyone each of `actions`, or of adding each of `shifts` to a policy's actions.
 
-    With neither, the grid is chosen from the logs: of shifts if there is a policy, and otherwise of actions.
+    Shifts with no policy are added to the actions that were given. With neither keyword, the grid is chosen from the
+    logs: of shifts if there is a policy, and otherwise of actions.
     """
-    if shifts is not None and (actions is not None or policy is None):
-        raise InputError("shifts= moves a policy's actions. Give it with policy=, and without actions=.")
-    problem, shifted = Problem.of(data, Options.of(options), policy), policy is not None and actions is None
+    if shifts is not None and actions is not None:
+        raise InputError("shifts= moves a policy's actions, or those that were given. Give it without actions=.")
+    problem = Problem.of(data, Options.of(options), policy)
+    shifted = shifts is not None or (policy is not None and actions is None)
     names = names_of(data)["action_names"]
     grid = _grid(problem, shifts if shifted else actions, names, shifted)
     if not shifted and (policy is None) != (len(grid) == len(names)):
@@ -69,14 +71,22 @@ def curve(
         [grid.get(name, [0.0] * len(next(iter(grid.values())))) for name in names], dtype=torch.double
     )
     follows = torch.tensor([shifted or name not in grid for name in names])
-    policies = [problem.policy(_Moved(base, follows, point)) for point in points.T]
-    learners = learners_for(problem)
-    with meanwhile(partial(logging_value, problem, learners[0].settings), problem.pool.parallel) as logged:
-        results, errors = zip(*valued(learners, policies, None, "curve", progress), strict=True)
-        logging = infer_estimate(logged())
-    if not shifted:
-        results = tuple(_within_bounds(data, x, point, ~follows) for x, point in zip(results, points.T, strict=True))
-    return Curve(grid, shifted, list(results), logging, correlation(errors, results).tolist(), About.of(problem, data))
+    if base is not None and base.shifts:
+        raise InputError("A curve cannot move a shift further. Leave out policy=, and give the amounts as shifts=.")
+    sources = [shift(point) if shifted and base is None else _Moved(base, follows, point) for point in points.T]
+    learner = Learner(problem)
+    found = list(valued(learner, [problem.policy(x, shifts=True) for x in sources], (), "curve", progress))
+    logging = [infer_estimate(x) for x in logging_value(problem, learner.settings)]
+
+    def drawn(outcome: int, results: list[Evaluation]) -> Curve:
+        if not shifted:
+            results = [_within_bounds(data, x, point, ~follows) for x, point in zip(results, points.T, strict=True)]
+        together = correlation([x.scores[outcome] for x in found], results).tolist()
+        return Curve(grid, shifted, results, logging[outcome], together, about(problem, data, outcome))
+
+    costs = {name: drawn(at, [x.result.costs[name] for x in found]) for at, name in enumerate(data.cost_names, 1)}
+    logging[0] = with_costs(logging[0], {name: x.logging for name, x in costs.items()})
+    return replace(drawn(0, [x.result for x in found]), costs=costs)
 
 
 class _Moved(nn.Module):

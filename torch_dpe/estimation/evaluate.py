@@ -7,13 +7,13 @@ from typing import Any, Unpack
 import torch
 
 from ..data.dataset import Dataset
-from ..inference.records import Logs
 from ..inference.results import Evaluation
+from ..nuisances.learner import Learner
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from ..runtime.cores import sharing_cores
 from ..settings.keywords import documented
-from .steps import learners_for
+from .recording import logs_of
 from .valuing import checked, valued
 
 
@@ -24,5 +24,5 @@ def evaluate(policy: Any, data: Dataset, *, progress: bool | None = None, **opti
     """Estimate the value of a deterministic policy from logged episodes."""
     problem = Problem.of(data, Options.of(options), policy)
     policies = [checked(problem, policy)]
-    ((result, _),) = valued(learners_for(problem), policies, Logs.of(problem, data), "evaluating", progress)
-    return result
+    (found,) = valued(Learner(problem), policies, logs_of(problem, data), "evaluating", progress)
+    return found.result

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..inference.infer import infer_gradient
+from ..inference.ladder import choose, with_bias
 from ..inference.results import Gradient
 from ..networks.sampling import seeded
 from ..nuisances.learner import Learner
@@ -22,9 +23,9 @@ from ..runtime.cores import sharing_cores
 from ..settings import budgets
 from ..settings.keywords import documented
 from . import bandwidth
-from .coefficients import linearise, measured_shares, term_gradients, term_shares
-from .episode_scores import episode_scores
-from .steps import gradient_evidence
+from .diagnostics import diagnose
+from .psi import slopes_of
+from .pulls import shares_of
 
 
 @documented(Options)
@@ -35,24 +36,25 @@ def gradient(
 ) -> Gradient:
     """Estimate the gradient of a deterministic policy's value in its parameters."""
     problem = Problem.of(data, Options.of(options), policy, gradient=True)
-    learner = Learner(problem)
-    wrapped = problem.policy(policy)
+    learner, wrapped = Learner(problem), problem.policy(policy)
     own, asked = directions_for(problem, wrapped), directions_for(problem, wrapped, directions)
-    kept = fixed_correction(problem, correction)
+    fixed, kernels = fixed_correction(problem, correction), bandwidth.candidates(problem, learner.prepare(), wrapped)
     # The bandwidth and the correction's share are settled along the usual directions, whichever are asked for.
-    evidence = gradient_evidence(problem, learner, wrapped, own)
-    nuisances = replace(evidence.scores.nuisances, kernels=[evidence.scores.kernel])
-    linearisation = linearise(problem, nuisances)
-    shares = measured_shares(evidence.scores, linearisation) if kept is None else term_shares(kept)
-    if directions is not None:
-        fits = {id(x.nuisances): x.nuisances for x in evidence.tried}.values()
-        ladder = [scores for fit in fits for scores in episode_scores(problem, fit, asked)]
-        evidence = bandwidth.at_rung([ladder], [x is evidence.scores for x in evidence.tried].index(True))[0]
-    if problem.estimator.calibrated:
-        evidence = replace(evidence, bias=bandwidth.halving_bias(evidence))
-    flat, whole = term_gradients(problem, wrapped, linearisation, torch.stack([shares, term_shares(1.0)]))
-    dropped = (whole - flat) @ asked
-    return infer_gradient(problem, evidence, flat.to(wrapped.parameters()[0]), asked, float(shares[-1]), dropped)
+    both = own if directions is None else torch.cat([own, asked], 1)
+    ladder = [x for fit in learner.fit(problem, [wrapped], kernels) for x in slopes_of(problem, fit, both)]
+    usual, shown = slice(own.shape[1]), slice(-asked.shape[1], None)
+    at = choose([x.rung.column(usual) for x in ladder], problem.options.bandwidth)
+    found, shares = ladder[at], ladder[at].shares(usual, fixed)
+    # What is left out is in the interval, unless it was left out as the kernel's noise.
+    dropped = 1 - shares if fixed is not None else 1 - shares_of(1.0, float(shares[-1])).to(shares)
+    flat, dropped = found.by_route @ shares, found.by_route @ dropped
+    scores = with_bias([x.rung.column(shown) for x in ladder], at)
+    total = scores.total - (1 - shares[1]) * found.rung.corrections[:, shown]
+    scores = replace(scores, total=total, gaps=scores.gaps | {"shrinkage": dropped @ asked})
+    diagnosis, like = diagnose(problem, found.sample), wrapped.parameters()[0]
+    return infer_gradient(
+        flat.to(like), asked, scores, found.rung.bandwidth, diagnosis, problem.method.name, float(shares[-1])
+    )
 
 
 def fixed_correction(problem: Problem, correction: float | str) -> float | None:
@@ -61,7 +63,7 @@ def fixed_correction(problem: Problem, correction: float | str) -> float | None:
     "auto" leaves the paper's estimators, and any with a given bandwidth, as they are.
     """
     if correction == "auto":
-        return None if problem.name == "mpg" and bandwidth.given(problem) is None else 1.0
+        return None if problem.method.calibrated and bandwidth.given(problem) is None else 1.0
     if not (isinstance(correction, int | float) and 0 <= correction <= 1):
         raise InputError(f"correction is {correction!r}. Give 'auto' or a number from 0 to 1.")
     return float(correction)

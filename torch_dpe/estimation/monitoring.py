@@ -1,83 +1,90 @@
-"""Held-out measurements of an MPGK objective, for watching a training run. They never steer it."""
+"""Held-out measurements of an MPGK objective, for watching a training run."""
 
 from __future__ import annotations
 
-from contextlib import ExitStack
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..data.transitions import following
 from ..formulas.scores import ratio
-from ..inference import diagnostics
-from ..inference.evidence import Evidence, effective_size
-from ..inference.infer import infer_value
+from ..formulas.terms import Terms
 from ..inference.results import Evaluation
+from ..inference.scores import effective_size
 from ..nuisances.interface import Nuisances
-from ..nuisances.w import flow_loss
+from ..nuisances.learner import Learner
+from ..policies import derivatives
 from ..problem.problem import Problem
-from ..runtime.cores import meanwhile
-from .coefficients import TERMS, term_gradients
-from .episode_scores import episode_scores
 from .gradient import directions_for
-from .mpgk import MPGK
-from .steps import with_foresight
+from .linearised import ROUTES
+from .logging_value import logging_value
+from .psi import summed
+from .solution import Solution
+from .steps import value_from
 
 
-def refit_and_measure(objective: MPGK, policy: Any) -> tuple[dict[str, float], Tensor]:
-    """Refit, and give named scalars and a sample of importance weights. The value is found beside the gradient."""
-    with ExitStack() as stack:
-        with objective._refitting(policy):
-            job = partial(_value, objective.part, objective.fit)
-            value = stack.enter_context(meanwhile(job, objective.learner.parallel))
-        scalars, estimate = _scalars(objective), value()
-    return _of_the_value(estimate) | scalars, estimate.weights
+@dataclass(frozen=True)
+class Report:
+    scalars: dict[str, float]
+    value: Evaluation
 
 
-def _value(problem: Problem, nuisances: Nuisances) -> Evaluation:
-    whole = replace(problem, name="mdr", reach=1.0)
-    scores = episode_scores(whole, with_foresight(whole, nuisances))[0]
-    return infer_value(whole, [Evidence(scores, scores.total.new_zeros(1), [scores])])
+def value_of(problem: Problem, nuisances: Nuisances, known: Terms | None = None) -> Evaluation:
+    """From the starts, whatever the gradient's reach, and with a brief look at the overlap."""
+    method = replace(problem.method, name="mdr", reach=1.0, imagined=0.0)
+    return value_from(
+        replace(problem, method=method, effort=problem.effort.times(1 / 4)), [nuisances], (), known
+    ).result
 
 
-def _of_the_value(estimate: Evaluation) -> dict[str, float]:
-    low, high = estimate.interval()
-    return {
-        "value/estimate": estimate.value,
-        "value/low": low,
-        "value/high": high,
-        "value/reliable": float(estimate.reliable),
-    }
+def report(problem: Problem, nuisances: Nuisances, solution: Solution, learner: Learner) -> Report:
+    known = solution.linearised[0].whole.at(solution.rung)
+    value, logging = (
+        value_of(problem, nuisances, known),
+        [float(x.mean) for x in logging_value(learner.problem, learner.settings)],
+    )
+    scalars = {"value/reliable": float(value.reliable)}
+    outcomes = {"value": value} | {f"cost_{name}": cost for name, cost in value.costs.items()}
+    for (name, result), logged in zip(outcomes.items(), logging, strict=True):
+        found = zip(("estimate", "low", "high", "logging"), (result.value, *result.interval(), logged), strict=True)
+        scalars |= {f"{name}/{tag}": x for tag, x in found}
+    return Report(
+        scalars | {name: float(x) for name, x in _of_the_gradient(problem, nuisances, solution).items()}, value
+    )
 
 
-def _scalars(objective: MPGK) -> dict[str, float]:
-    problem, nuisances = objective.part, objective.fit
-    kernel, logs = problem.kernel(objective.bandwidth), problem.rows
-    terms = term_gradients(problem, nuisances.target.policy, objective.linearisation, objective.shares.diag())
-    gradient, sizes = terms.sum(0), terms.norm(dim=1)
-    scalars = {"gradient/norm": gradient.norm(), "data/bandwidth": kernel.bandwidth.mean()}
-    scalars |= {
-        f"gradient/share_{term}": x for term, x in zip(TERMS, sizes / sizes.sum().clamp(min=1e-300), strict=True)
-    }
-
-    along = directions_for(problem, nuisances.target.policy)[:, :1]
-    rows = (objective.scores or episode_scores(problem, nuisances, along)[0]).rows
-    carried, rho = problem.reach * logs.discounts, ratio(rows["log_ratio"])
-    arrivals = problem.starts(logs) + (carried * rho * rows["w"]).roll(1)
-    d_arrivals = (carried * rho * (rows["d_w"] + rows["w"] * rows["d_log_ratio"])).roll(1)
+def _of_the_gradient(problem: Problem, nuisances: Nuisances, solution: Solution) -> dict[str, Tensor | float]:
+    linearised, rung, policy = solution.linearised[0], solution.rung, nuisances.target.policy
+    terms, logs, crossed = linearised.terms, problem.rows, linearised.crossed
+    w, rho, carried = terms.w[:, rung], ratio(terms.log_ratios[:, rung]), problem.method.reach * logs.discounts
+    # The Poisson loss is least where w solves the flow equation, w = E[arrivals | s].
+    arrivals = terms.starts + (carried * rho * w).roll(1)
     losses = {
-        "q": rows["residuals"] ** 2,
-        "d_q": (carried * following(rows["d_v"]) - rows["d_q"]) ** 2,
-        "w": flow_loss(rows["w"], arrivals, logs.usable),
-        "d_w": (d_arrivals - rows["d_w"]) ** 2,
+        "q": (logs.rewards + logs.discounts * terms.v_next[:, 0] - terms.q[:, 0]) ** 2,
+        "w": w - arrivals * w.clamp(min=1e-12).log(),
     }
     if not nuisances.behavior.logged:
-        losses["behavior"] = -nuisances.behavior.on_pool.gather(0, problem.pool.fold[None])[0]
-    scalars |= {f"held_out_loss/{name}": loss[logs.usable].mean() for name, loss in losses.items()}
-    distances = diagnostics.distances(problem, nuisances)[logs.usable]
-    scalars["data/distance_from_logs"] = (distances.square().mean() / nuisances.actions.shape[1]).sqrt()
-
-    size = {"data/effective_sample_size": effective_size(rows["weights"])}
-    return size | {name: float(x) for name, x in scalars.items()}
+        losses["behavior"] = -crossed.joined(lambda fold: fold.held.log_density)
+    distances = (problem.support.clip(logs.actions) - solution.forces.actions[: len(logs)]) / nuisances.behavior.noise
+    scalars: dict[str, Tensor | float] = {
+        "data/bandwidth": nuisances.kernels[0].bandwidth.mean(),
+        "data/distance_from_logs": distances[logs.usable].square().mean().sqrt(),
+        "data/effective_sample_size": effective_size(linearised.shares.weights[:, rung]),
+    }
+    if policy.parameters():
+        routes = torch.stack([summed(linearised, pulls) for pulls in solution.pulls]).sum(0) * solution.shares[0]
+        sizes = routes.norm(dim=0) / routes.norm(dim=0).sum().clamp(min=1e-300)
+        scalars |= {"gradient/norm": routes.sum(1).norm()} | {
+            f"gradient/share_{x}": y for x, y in zip(ROUTES, sizes, strict=True)
+        }
+        along = directions_for(problem, policy)[:, :1]
+        tangents = derivatives.jvp(policy, problem.support.clip, logs.observations, logs.steps, along)
+        d_v, d_q, d_log_ratio, d_w = (
+            x[:, 0] for x in (*linearised.of_q(tangents, along), *linearised.of_weights(rung, tangents, along))
+        )
+        losses |= {
+            "d_q": (carried * following(d_v) - d_q) ** 2,
+            "d_w": ((carried * rho * (d_w + w * d_log_ratio)).roll(1) - d_w) ** 2,
+        }
+    return scalars | {f"held_out_loss/{name}": loss[logs.usable].mean() for name, loss in losses.items()}

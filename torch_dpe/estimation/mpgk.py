@@ -2,44 +2,41 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Unpack
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..data.dataset import Dataset
-from ..errors import DivergenceError, InputError
-from ..inference.evidence import Scores
-from ..model.caution import Caution
-from ..model.imagination import Imagination
-from ..model.slopes import capped
+from ..errors import InputError
+from ..loading.joining import join
+from ..loading.load import load
 from ..networks.sampling import seeded, take
+from ..networks.tensors import slope_of
 from ..nuisances.interface import Nuisances
 from ..nuisances.learner import Learner
-from ..nuisances.neural import NeuralQ
 from ..policies import derivatives
 from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from ..runtime.cores import sharing_cores
 from ..runtime.devices import has_float64
-from ..runtime.workers import all_reduced
+from ..settings import budgets
 from ..settings.keywords import documented
 from . import bandwidth
-from .coefficients import Linearisation, linearise, measured_shares, term_shares
-from .cross_fitting import CrossFit
-from .episode_scores import episode_scores
+from .critic import Critic, misfit
 from .fold_nuisances import FoldNuisances
 from .gradient import directions_for, fixed_correction
+from .monitoring import Report, report
 from .old_states import upgrade
-from .steps import gradient_evidence, with_foresight
+from .pulls import visits_in_reach
+from .sharing import shared
+from .solution import Solution, linearise, settle, solve
 
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, actions at the last refit) to [N]
 
@@ -54,11 +51,14 @@ class MPGK(nn.Module):
 
     bandwidth: Tensor
     refits: Tensor
+    folds: Tensor
 
     def __init__(
         self,
         data: Dataset,
         *,
+        critic: Any = None,
+        refit_every: int | None = None,
         reach: float = 1.0,
         batch_size: int | None = None,
         refit_rows: int | None = None,
@@ -69,189 +69,208 @@ class MPGK(nn.Module):
         **options: Unpack[Keywords],
     ) -> None:
         super().__init__()
-        for name, value, most in (("reach", reach, 1), ("imagined", imagined, 10), ("caution", caution, 2)):
-            if not (isinstance(value, int | float) and 0 <= value <= most):
-                raise InputError(f"{name} is {value!r}. Give a number from 0 to {most}.")
-        for name, size in (
-            ("batch_size", batch_size),
-            ("refit_rows", refit_rows),
-            ("max_coefficient", max_coefficient),
-        ):
-            if size is not None and not size > 0:
+        sizes = dict(
+            refit_every=refit_every, batch_size=batch_size, refit_rows=refit_rows, max_coefficient=max_coefficient
+        )
+        for name, size in sizes.items():
+            if size is not None and not (isinstance(size, int | float) and size > 0):
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
-        self.caution, self.batch_size, self.refit_rows = caution, batch_size, refit_rows
-        self.max_coefficient, self.imagined = max_coefficient, imagined
-        self._lay_out(data, Options.of(options), reach, correction)
+        if refit_every is not None:  # many steps rest on one solve, so no row may carry them away
+            batch_size, max_coefficient = batch_size or budgets.ACTOR_BATCH, max_coefficient or budgets.LARGEST_PULL
+        self.refit_every, self.batch_size, self.refit_rows = refit_every, batch_size, refit_rows
+        self.max_coefficient, self.outcomes, self._correction = max_coefficient, [0], correction
+        self.critic = None if critic is None else Critic(critic, options.get("nuisances"))
+        self._method = {"reach": reach, "imagined": imagined, "caution": caution}
+        self._lay_out(data, Options.of(options | ({} if self.critic is None else {"nuisances": self.critic})))
+        if imagined and self.problem.pool.sequential and not self.problem.method.imagined:
+            warnings.warn(
+                "imagined= is ignored: it needs a q, and the one-step model of the neural nuisances.", stacklevel=2
+            )
 
-    def _lay_out(self, data: Dataset, options: Options, reach: float, correction: float | str) -> None:
+    def _lay_out(self, data: Dataset, options: Options, folds: Tensor | None = None) -> None:
         """All that lives on the device."""
-        problem, rough = Problem.of(data, options, gradient=True), self.refit_rows is not None
-        if reach < 1 and problem.estimator.weights == "cumulative":
-            raise InputError("Cumulative weights start from an episode's first step. Leave reach at 1, or use mpg.")
-        self.problem = replace(problem, reach=reach, fine=not rough, rough=rough)
+        problem = Problem.of(data, options, gradient=True)
+        problem = problem if folds is None else problem.with_folds(folds)
+        method = replace(problem.method, **self._method)  # type: ignore[arg-type]
+        self.data, self.learner = data, Learner(problem)
+        if not problem.pool.sequential:  # every logged state is a start, and none leads anywhere
+            method = replace(method, reach=1.0, imagined=0.0)
+        elif self.learner.networks.model is None or problem.estimator.q_at == "none":
+            method = replace(method, imagined=0.0)
+        self.problem = self.learner.problem = replace(problem, method=method)
         self.part = self.problem  # the part of the logs that the last refit took
-        self.learner = Learner(self.problem, brief=rough)
-        self.correction = fixed_correction(self.problem, correction)
-        self.shares = term_shares(1.0 if self.correction is None else self.correction).to(self.problem.device)
-        if self.learner.has_networks:
-            self.networks = self.learner.networks
-        modelled = isinstance(self.learner.q, NeuralQ) and self.networks.dynamics is not None
-        self.imagined = self.imagined if modelled and problem.estimator.q_at != "none" else 0.0
-        if self.imagined:
-            self.networks.imagination = Imagination(self.problem.pool)
-        self.scores: Scores | None = None  # the last refit's, along a few directions
-        kernel, actions = bandwidth.given(self.problem), self.problem.rows.actions
+        self.networks, self.correction = self.learner.networks, fixed_correction(problem, self._correction)
+        kernel, actions = bandwidth.given(problem), problem.rows.actions
         self.register_buffer("bandwidth", kernel.bandwidth if kernel else torch.zeros_like(actions[0]))
         self.register_buffer("refits", torch.zeros((), dtype=torch.int64, device=problem.device))
-        self._fit: Nuisances | None = None
-        self._rows: tuple[Tensor, ...] = ()  # observations, steps, actions at the last solve, and coefficients
+        self.register_buffer("folds", problem.fold.to(problem.device))
+        self._solution: Solution | None = None
+        self._calls, self._warned = 0, False
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> MPGK:
         """`to` takes the logs along. A device without float64 gets nothing, and the policy is still called there."""
-        problem, device = self.problem, fn(self.refits).device
-        if device == problem.device:
+        if (device := fn(self.refits).device) == self.problem.device:
             return super()._apply(fn, recurse)
         if has_float64(device):
-            state, correction = self.state_dict(), "auto" if self.correction is None else self.correction
-            vars(self).pop("_caution", None)
-            self._lay_out(problem.data, replace(problem.options, device=device), problem.reach, correction)
-            self.load_state_dict(state)
+            self._move(self.data, replace(self.problem.options, device=device))
         return self
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        state, prefix = arguments[:2]
-        upgrade(state, prefix, self.state_dict())
-        super()._load_from_state_dict(*arguments, **options)
+    def _move(self, data: Dataset, options: Options) -> None:
+        state = self.state_dict()
+        self._lay_out(data, options)
+        self.load_state_dict(state)
 
-    @cached_property
-    def _caution(self) -> Caution:
-        return Caution.of(self.problem.pool, self.caution, self.learner.noise)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        """A state from fewer episodes loads too, as if the rest had come by `extend`."""
+        upgrade(state, prefix, self.folds)
+        width = 1 + self.data.observations.shape[1]
+        if (saved := len(state.get(f"{prefix}networks.seen", range(width)))) != width:
+            raise InputError(
+                f"This state is for observations of width {saved - 1}, not {width - 1}. Give MPGK its own logs."
+            )
+        self._lay_out(self.data, self.problem.options, state.get(f"{prefix}folds"))
+        state.update({name: x.to(self.problem.device) for name, x in state.items() if name.startswith(prefix)})
+        state[f"{prefix}folds"] = self.folds
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def extend(self, more: Any) -> None:
+        """Add episodes, from anything that `load` reads. The old ones keep their folds, and the next refit goes on warm."""
+        data = self.data
+        if not isinstance(more, Dataset):
+            shape = (
+                {"like": data} if data.columns else {"history": data.history, "costs": list(data.cost_names) or None}
+            )
+            more = load(
+                more,
+                action_bounds=data.action_bounds,
+                dtype=data.observations.dtype,
+                continuing=data.continuing,
+                **shape,
+            )  # type: ignore[arg-type]
+        self._move(join([data, more]), self.problem.options)
+
+    @property
+    def solution(self) -> Solution:
+        if self._solution is None:
+            raise InputError("The nuisances are not fitted yet. Call refit(policy) first.")
+        return self._solution
 
     @property
     def fit(self) -> Nuisances:
-        if self._fit is None:
-            raise InputError("The nuisances are not fitted yet. Call refit(policy) first.")
-        return self._fit
-
-    def refit(self, policy: Any) -> None:
-        """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
-        with self._refitting(policy):
-            pass
-
-    @contextmanager
-    def _refitting(self, policy: Any) -> Iterator[None]:
-        """A refit in two halves. Between them the nuisances are ready, and the gradient is not."""
-        with torch.inference_mode(False), sharing_cores():
-            turn = int(self.refits)
-            problem = self.problem.part(turn, self.refit_rows)
-            self.part = replace(problem, beyond=())
-            wrapped = problem.policy(policy)
-            self.learner.prepare()
-            if self.imagined and self.caution and self.networks.imagination:  # not sooner, since the noise needs a fit
-                self.networks.imagination.caution = self._caution if wrapped.parameters() else None
-            needed = wrapped.parameters() and (turn == 0 or self.correction is None)
-            along = directions_for(problem, wrapped) if needed else None
-            self.scores = None
-            if self.bandwidth.all():
-                fit = self.learner.fit(self.part, wrapped, [problem.kernel(self.bandwidth)], warm=True)[0]
-                self._fit = with_foresight(self.part, fit, slopes=True)
-            else:
-                self.scores = gradient_evidence(problem, self.learner, wrapped, along).scores
-                self._fit = replace(self.scores.nuisances, kernels=[self.scores.kernel])
-                self.bandwidth = self.scores.kernel.bandwidth
-            self.refits += 1
-            self._generator = seeded(problem.options.seed, "actor batches", turn)
-            yield
-            shared = CrossFit(self.part, self.fit, slopes=True)
-            if self.correction is None and along is not None:
-                self.scores = self.scores or episode_scores(self.part, self.fit, along, shared)[0]
-            self._linearise(shared)
+        found = self.solution.linearised[0].crossed.nuisances
+        return replace(found, kernels=[found.kernels[self.solution.rung]])
 
     @torch.inference_mode(False)
-    def _follow(self, policy: Policy) -> None:
-        """Solve the heads again if the policy has moved."""
-        target, rows = replace(self.fit.target, policy=policy), self.part.rows
-        if not torch.equal(actions := target.actions(rows.observations, rows.steps), self.fit.actions):
-            self._fit = with_foresight(self.part, replace(self.fit, target=target, actions=actions), slopes=True)
-            self._linearise()
-
-    def _linearise(self, shared: CrossFit | None = None) -> None:
-        problem = self.part
-        self.linearisation: Linearisation = linearise(problem, self.fit, shared)
-        if self.correction is None and self.scores is not None:
-            self.shares = measured_shares(self.scores, self.linearisation).to(self.shares)
-        coefficients, value = problem.workers.sum(
-            self.linearisation.coefficients @ self.shares, self.linearisation.value
+    @sharing_cores()
+    def refit(self, policy: Any) -> None:
+        """Update the nuisances for `policy`, from where they are. The first call also settles the bandwidth."""
+        turn = int(self.refits)
+        self._solution, self.part = None, self.problem.part(turn, self.refit_rows)
+        if turn:  # the roll-outs' noise averages out over the refits
+            self.part = replace(self.part, effort=self.part.effort.times(1 / 2))
+        part, wrapped, behavior = self.part, self.part.policy(policy), self.learner.prepare()
+        kernels = (
+            [part.kernel(self.bandwidth)] if self.bandwidth.all() else bandwidth.candidates(part, behavior, wrapped)
         )
-        if not coefficients.isfinite().all():
-            raise DivergenceError("The gradient estimate is not finite. Widen the bandwidth, or lower learning_rate.")
-        if self.max_coefficient is not None:
-            coefficients = capped(coefficients, self.bandwidth, self.max_coefficient)
-        self.coefficients, self._value = coefficients, value
-        self._rest = None if self.linearisation.rest is None else self.shares @ self.linearisation.rest
-        self._rows = (problem.rows.observations, problem.rows.steps, self.fit.actions, coefficients)
-        if self.imagined and self.fit.target.policy.parameters():
-            self._rows = tuple(map(torch.cat, zip(self._rows, self._imagine(), strict=True)))
+        fits = self.learner.fit(part, [wrapped], kernels, turn)
+        directions = directions_for(part, wrapped) if wrapped.parameters() else None
+        self._solve(*settle(part, fits, self.outcomes, directions, self.correction), turn)
+        self.bandwidth, self.refits, self._calls = self.fit.kernels[0].bandwidth, self.refits + 1, 0
+        self.generator = seeded(part.options.seed, "actor batches", turn)
+        if self.critic is not None and not self._warned and (text := misfit(self.solution.linearised[0].terms)):
+            self._warned = True
+            warnings.warn(text, stacklevel=2)
 
-    def _imagine(self) -> tuple[Tensor, ...]:
-        """Rows in imagined states, with coefficients on the scale of the logged rows' own."""
-        target, count = self.fit.target, math.ceil(self.imagined * len(self.coefficients))
-        generator = seeded(self.problem.options.seed, "imagined", int(self.refits))
-        networks = self.networks
-        assert networks.imagination is not None and networks.dynamics is not None and networks.q is not None
-        observations, steps, slopes = networks.imagination.sample(
-            networks.dynamics, networks.q, target, count, generator
-        )
-        slopes = capped(slopes.double(), self.bandwidth, self.max_coefficient or count)
-        direct = self.problem.workers.sum(self.linearisation.coefficients[..., 0])[0]
-        plain, corrected, size = ((x * self.bandwidth).norm(dim=-1).mean() for x in (direct, self.coefficients, slopes))
-        # The noisier the correction, the more the model counts; but it fades as the direct term does, near an optimum.
-        wanted = (plain * corrected).sqrt()
-        return observations, steps, target.actions(observations, steps), slopes * wanted / size.clamp(min=1e-100)
+    def _solve(self, linearised: list[Any], rung: int, shares: list[Tensor], turn: int) -> None:
+        self._solution = solve(linearised, rung, shares, turn, self.max_coefficient)
+        self._value = linearised[0].shares.total[:, rung].sum() / self.part.mass
+        if self.critic is not None:  # its own part of the gradient: its slope on the logged rows, with their share
+            forces, mass = self._solution.forces, self.part.rows.mass
+            self._on_logs = nn.functional.pad(mass / mass.sum(), (0, len(forces) - len(mass)))[:, None]
+            slopes = slope_of(self.critic, forces.observations[: len(mass)], forces.actions[: len(mass)])
+            self._critics_own = self._on_logs * nn.functional.pad(slopes, (0, 0, 0, len(forces) - len(mass)))
+
+    @torch.inference_mode(False)
+    @sharing_cores()
+    def follow(self, policy: Policy) -> None:
+        """Solve the heads again if the policy has moved, or the critic may have."""
+        rows, solution = self.part.rows, self.solution
+        actions = self.problem.support.clip(policy.act(rows.observations, rows.steps))
+        if self.critic is not None or not torch.equal(actions, solution.forces.actions[: len(rows)]):
+            nuisances = self.learner.for_others(self.part, self.fit, [policy])
+            self._solve(linearise(self.part, nuisances, self.outcomes), 0, solution.shares, int(self.refits) - 1)
 
     def forward(self, policy: Any, *, penalty: Penalty | None = None) -> Tensor:
         """Minus the estimated objective, plus the mean of `penalty` over the same rows."""
-        if self._fit is None:
-            self.refit(policy)
-        problem, wrapped = self.part, Policy(policy, len(self.bandwidth))
-        rows = problem.rows
-        if self.batch_size is None:
-            self._follow(wrapped)
-            chosen = torch.arange(len(self._rows[0]))
-        else:
-            chosen = torch.randint(len(self._rows[0]), (self.batch_size,), generator=self._generator)
+        return self._loss(policy, penalty, False) - self._value.to(self.bandwidth.dtype)
 
-        columns = self._rows  # the backward pass may come after the next refit
+    def correction_loss(self, policy: Any) -> Tensor:
+        """Add it to your own −critic(s, policy(s)).mean() over logged states. The sum's gradient has this one's direction."""
+        if self.critic is None:
+            raise InputError("correction_loss corrects your own critic. Give it as MPGK(data, critic=q).")
+        return self._loss(policy, None, True) / visits_in_reach(self.problem)
+
+    def _loss(self, policy: Any, penalty: Penalty | None, without_critic: bool) -> Tensor:
+        if self._solution is None or self._calls == self.refit_every:
+            self.refit(policy)
+        elif self.batch_size is None:
+            self.follow(Policy(policy, len(self.bandwidth)))
+        self._calls += 1
+        # The backward pass may come after the next refit, so `part` must not read the module.
+        wrapped, forces, critic, noise = (
+            Policy(policy, len(self.bandwidth)),
+            self.solution.forces,
+            self.critic,
+            self.fit.behavior.noise,
+        )
+        coefficients, visits, clip = (
+            forces.coefficients[..., 0],
+            visits_in_reach(self.problem),
+            self.problem.support.clip,
+        )
+        on_logs, critics_own = (
+            (self._on_logs, self._critics_own) if critic is not None else (coefficients, coefficients)
+        )
+        stiffness = float((coefficients * noise).norm(dim=1).sum()) if self.refit_every else 0.0
+        count = self.batch_size
+        chosen = (
+            torch.arange(len(forces))
+            if count is None
+            else torch.randint(len(forces), (count,), generator=self.generator)
+        )
 
         def part(index: Tensor) -> Tensor:
-            observations, steps, before, coefficients = (take(x, index) for x in columns)
-            actions = wrapped(observations, steps)
-            gain = len(rows) * (coefficients * (problem.support.clip(actions) - before)).sum()
-            return ((0 if penalty is None else penalty(observations, actions, before).sum()) - gain) / len(chosen)
+            observations, steps, before, pulls = (
+                take(x, index) for x in (forces.observations, forces.steps, forces.actions, coefficients)
+            )
+            moves = clip(actions := wrapped(observations, steps)) - before
+            if critic is not None and (
+                without_critic or count is not None
+            ):  # as it stands now, in place of as it stood
+                now = 0 if without_critic else take(on_logs, index) * slope_of(critic, observations, clip(actions))
+                pulls = pulls + visits * (now - take(critics_own, index))
+            total = stiffness * (moves / noise).square().sum() / 2 - len(forces) * (pulls * moves).sum()
+            return (total if penalty is None else total + penalty(observations, actions, before).sum()) / len(chosen)
 
         # Recomputing each chunk in the backward pass keeps memory independent of the number of rows.
-        chunks = problem.workers.share(chosen).split(CHUNK)
+        chunks = self.problem.workers.share(chosen).split(CHUNK)
         run = part if len(chunks) == 1 else partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
         loss = torch.stack([run(chunk) for chunk in chunks]).sum()
         if torch.is_grad_enabled() and not loss.requires_grad:
             raise InputError("The policy's actions have no gradient. Pass an nn.Module with trainable parameters.")
-        if self._rest is not None:
+        if len(forces.rest):
             flat = derivatives.flat_parameters(wrapped)
-            loss = loss - self._rest @ (flat - flat.detach()).to(self._rest)
-        return (self._shared(loss, policy, wrapped) - self._value).to(self.bandwidth.dtype)
+            loss = loss - forces.rest[:, 0] @ (flat - flat.detach()).to(forces.rest) / self.problem.workers.size
+        return shared(loss, policy, wrapped, self.problem.workers).to(self.bandwidth.dtype)
 
-    def _shared(self, loss: Tensor, policy: Any, wrapped: Policy) -> Tensor:
-        """A loss with the same gradient on every worker: summed over shards, or averaged over DDP's replicas."""
-        workers, replicated = self.problem.workers, isinstance(policy, nn.parallel.DistributedDataParallel)
-        if not (loss.requires_grad and (workers.size > 1 or replicated)):
-            return loss
-        gradient = derivatives.flat_gradient(wrapped, loss, torch.ones_like(loss))
-        if workers.size > 1:
-            gradient, loss = workers.sum(gradient, loss.detach().to(gradient))
-        else:
-            gradient = all_reduced(gradient, policy.process_group) / dist.get_world_size(policy.process_group)
-        flat = derivatives.flat_parameters(wrapped)
-        return loss.detach() + gradient @ (flat - flat.detach())
+    @torch.inference_mode(False)
+    @sharing_cores()
+    def report(self) -> Report:
+        return report(self.part, self.fit, self.solution, self.learner)
+
+    def metrics(self) -> dict[str, float]:
+        """Measurements of the policy as it was at the last solve, under the tags that `train` gives TensorBoard."""
+        return self.report().scalars
 
     def nuisances(self, fold: int = 0, *, directions: Any = None) -> FoldNuisances:
         """One fold's q, d_q, w and d_w as functions. Derivatives are along `directions`, as in `gradient`."""

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..data.codebook import names_of
 from ..errors import InputError
 from ..inference.records import Logs
-from ..inference.results import Evaluation
-from ..inference.uncertainty import Uncertainty
 from ..nuisances.learner import Learner
 from ..policies.adapting import for_columns
 from ..policies.describing import describe
 from ..policies.origin import origin_of, row_hashes
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
+from ..runtime.cores import side_by_side
 from .progress import progress_bar
-from .steps import estimate_values, prepare
+from .steps import Valued, estimate_value
 
 
 def checked(problem: Problem, source: Any) -> Policy:
@@ -30,24 +30,22 @@ def checked(problem: Problem, source: Any) -> Policy:
             f"The policy was trained on the columns {expected}, but these data have {found}. "
             "Load the table with like= set to the run's folder, or to the data that it was trained on."
         )
-    return problem.policy(for_columns(source, names_of(problem.data)))
+    return problem.policy(for_columns(source, names_of(problem.data)), shifts=True)
 
 
 def valued(
-    learners: Sequence[Learner], policies: Sequence[Policy], logs: Logs | None, verb: str, progress: bool | None
-) -> Iterator[tuple[Evaluation, Uncertainty]]:
+    learner: Learner, policies: Sequence[Policy], logs: Sequence[Logs], verb: str, progress: bool | None
+) -> Iterator[Valued]:
     """Each policy's result, with its record if there are `logs`. The nuisances are let go as soon as it is made."""
-    problem = learners[0].problem
-    shown = progress if problem.workers.rank == 0 else False
-    with progress_bar(verb, len(learners) + len(policies), shown) as advance:
-        for _ in prepare(learners):
+    problem = learner.problem
+    with progress_bar(verb, 1 + len(policies), progress if problem.workers.rank == 0 else False) as advance:
+        learner.prepare()
+        advance()
+        jobs = [partial(estimate_value, problem, learner, [policy], logs) for policy in policies]
+        for policy, found in zip(policies, side_by_side(jobs, learner.parallel), strict=True):
             advance()
-        for policy, (result, errors) in zip(policies, estimate_values(learners, policies, logs), strict=True):
-            advance()
-            yield (
-                replace(result, warnings=result.warnings + _seen(problem, policy), _policy=describe(policy.function)),
-                errors,
-            )
+            warnings = found.result.warnings + _seen(problem, policy)
+            yield replace(found, result=replace(found.result, warnings=warnings, _policy=describe(policy.function)))
 
 
 def _seen(problem: Problem, policy: Policy) -> list[str]:

@@ -106,6 +106,12 @@ class Support:
         """Which entries sit on the low atom, and which on the high one."""
         return self.atoms[0] & (actions <= self.bounds[0]), self.atoms[1] & (actions >= self.bounds[1])
 
+    def piles(self, actions: Tensor) -> Tensor:
+        """The same as numbers, with a column for each atom that there is."""
+        if not self.atoms.any():
+            return actions[..., :0]
+        return torch.cat(self.on_atom(actions), -1)[..., self.atoms.flatten()].to(actions)
+
     def log_prob(self, shape: Shape, actions: Tensor, center: Tensor, scale: Tensor) -> Tensor:
         """Log density [...] of `center + scale · noise` at actions [..., A]; on an atom, a log probability."""
         z = (actions - center) / scale

@@ -1,4 +1,4 @@
-"""The paper's one score, as pure functions of per-transition values.
+"""The paper's one score, as pure functions of the terms.
 
     φ = v(s₁) + Σ_t weight_t · δ_t
 
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, unknown
+from .terms import Terms
 
 _MAX_LOG_WEIGHT = 60.0  # sums of such weights are still finite in float32
 
@@ -44,11 +45,6 @@ class Estimator:
         if self.weights == self.q_at == "none":
             raise InputError("With no weights and no q there is nothing to estimate from. Keep one of them.")
 
-    @property
-    def calibrated(self) -> bool:
-        """The defaults calibrate their weights. Every other member keeps the paper's."""
-        return self == Estimator()
-
 
 # (value name, gradient name): the estimator
 FAMILY = {
@@ -62,9 +58,37 @@ FAMILY = {
 }
 
 
-def residual(rewards: Tensor, discounts: Tensor, next_values: Tensor, q: Tensor) -> Tensor:
-    """δ = r + γ v(s′) − f₁. All [N]; `discounts` is γ, or 0 where the episode ends."""
-    return rewards + discounts * next_values - q
+def residuals_of(terms: Terms) -> Tensor:
+    """δ = r + γ v(s′) − f₁, [N, O]."""
+    return terms.rows.outcomes + terms.rows.discounts[:, None] * terms.v_next - terms.q
+
+
+def marginal_weights(terms: Terms) -> Tensor:
+    """w ρ, [N, H]. The default holds ρ to a ceiling, so that one wild propensity cannot take the whole weight."""
+    ratios = ratio(terms.log_ratios)
+    return (
+        terms.w
+        * (ratios if terms.balanced is None else ratios.minimum(terms.balanced.ceilings))
+        * terms.rows.mass[:, None]
+    )
+
+
+def weights_of(terms: Terms, estimator: Estimator) -> Tensor:
+    """The paper's weights, [N, H]. They hold the discount and the episode's own weight."""
+    rows, most = terms.rows, torch.inf if estimator.clip is None else estimator.clip
+    if estimator.weights == "none":
+        return torch.zeros_like(terms.w)
+    if estimator.weights == "marginal":
+        weights = marginal_weights(terms)
+        if estimator.normalize:
+            weights = weights * (rows.mass @ terms.w) / weights.sum(0).clamp(min=1e-100)
+        return weights if estimator.clip is None else weights.minimum(most * rows.weights[:, None])
+    logs = [cumulative(column, rows.episodes) for column in terms.log_ratios.T]
+    each = [
+        normalize_by_step(x, rows.steps, rows.mass, rows.discounts == 0) if estimator.normalize else ratio(x)
+        for x in logs
+    ]
+    return (terms.gamma ** rows.steps.double() * rows.mass)[:, None] * torch.stack(each, 1).clamp(max=most)
 
 
 def ratio(log_ratio: Tensor) -> Tensor:
@@ -85,13 +109,13 @@ def cumulative(log_ratio: Tensor, episodes: Tensor) -> Tensor:
     return log_ratio
 
 
-def normalize_by_step(log_weights: Tensor, steps: Tensor, usable: Tensor, ended: Tensor) -> Tensor:
+def normalize_by_step(log_weights: Tensor, steps: Tensor, mass: Tensor, ended: Tensor) -> Tensor:
     """λ_t divided by its mean over episodes, in which one that has `ended` keeps its last weight. All [N]."""
     size = int(steps.max()) + 2
 
     def total(x: Tensor) -> Tensor:
-        running = x.new_zeros(size).index_add(0, steps, x * usable)
-        return running + x.new_zeros(size).index_add(0, steps + 1, x * ended).cumsum(0)
+        running = x.new_zeros(size).index_add(0, steps, x * mass)
+        return running + x.new_zeros(size).index_add(0, steps + 1, x * mass * ended).cumsum(0)
 
     weights = ratio(log_weights)
     return weights * total(torch.ones_like(weights))[steps] / total(weights).clamp(min=1e-100)[steps]
@@ -104,25 +128,15 @@ def centring(weights: Tensor, residuals: Tensor, mass: Tensor) -> Tensor:
 
 
 def centring_by_step(
-    weights: Tensor, residuals: Tensor, steps: Tensor, usable: Tensor, ended: Tensor, discounts: Tensor
+    weights: Tensor, residuals: Tensor, steps: Tensor, mass: Tensor, ended: Tensor, discounts: Tensor
 ) -> Tensor:
     """The same for `normalize_by_step`, whose weights hold the `discounts` γ^t [T]."""
 
     def by_step(x: Tensor) -> Tensor:
         return torch.zeros_like(discounts).index_add(0, steps, x)
 
-    def over_episodes(x: Tensor) -> Tensor:
-        gone = by_step(x * ended)
-        return by_step(x * usable) + gone.cumsum(0) - gone
-
-    shortfall = (1 - weights / discounts[steps].clamp(min=1e-300)) * usable
-    counts = over_episodes(torch.ones_like(weights)).clamp(min=1)
-    means = by_step(weights * residuals) / counts
+    gone = by_step(mass * ended)
+    means = by_step(weights * residuals) / (by_step(mass) + gone.cumsum(0) - gone).clamp(min=1e-100)
     later = means.sum() - means.cumsum(0)
-    terms = shortfall * (means[steps] + ended * later[steps])
-    return terms - usable * terms.sum() / usable.sum().clamp(min=1)  # clipped weights fall short of their mass
-
-
-def score(starts: Tensor, values: Tensor, weights: Tensor, residuals: Tensor) -> Tensor:
-    """Each transition's share of φ, [N]. `starts` is 1 on an episode's first row, and `weights` hold the discount."""
-    return starts * values + weights * residuals
+    terms = (mass - weights / discounts[steps].clamp(min=1e-300)) * (means[steps] + ended * later[steps])
+    return terms - mass * terms.sum() / mass.sum().clamp(min=1e-100)  # clipped weights fall short of their mass

@@ -27,9 +27,9 @@ from ..errors import InputError
 from ..problem.units import by_unit
 from .benchmarks import Benchmarks, strengths
 from .estimates import Estimate, bullets, critical
-from .evidence import standard_error
 from .frames import Row, as_frame, as_lines
 from .records import Logs, Record
+from .scores import standard_error
 
 SEQUENTIAL = (
     "Sensitivity to confounding is only for one-step data. Sequential logs are not covered, since a hidden cause "
@@ -212,13 +212,15 @@ def confounding(
         raise InputError(f"null is {null!r}. Give the number at which the verdict turns, or leave it out.")
     assert logs.returns is not None
     estimate = _plain(estimate)  # an Evaluation would bring its record along
-    rewards, first, second = logs.returns, records[0], records[1] if len(records) > 1 else None
-    representer = (1 if first is None else first.weights.mean(0)) - (1 if second is None else second.weights.mean(0))
-    scores = [rewards if x is None else x.scores.mean(0) for x in records]
-    residuals = torch.cat([x.residuals for x in records if x is not None]).square().mean(0).sqrt()
+    masses, first, second = logs.masses / logs.masses.mean(), records[0], records[1] if len(records) > 1 else None
+    weights = [logs.masses if x is None else x.weights for x in (first, second)]
+    representer = (weights[0] - weights[1]) / logs.masses.clamp(min=1e-300) * masses.sqrt()
+    totals = [logs.masses * logs.returns, *(logs.masses * logs.returns if x is None else x.scores for x in records)]
+    rewards, *scores = (by_unit(x, torch.arange(len(x)), logs.masses) for x in totals)
+    residuals = (masses * torch.stack([x.residuals for x in records if x is not None]).square().mean(0)).sqrt()
 
     def exposure(estimate: Estimate, scores: Tensor) -> Exposure:
-        return Exposure.of(estimate, scores, torch.as_tensor(representer), residuals, logs.units, logs.share)
+        return Exposure.of(estimate, scores, representer, residuals, logs.units, logs.share)
 
     own = exposure(estimate, scores[0] if len(scores) == 1 else scores[0] - scores[1])
     if null is None and len(records) == 1:  # the verdict is the gain over the logs, paired by row

@@ -14,16 +14,16 @@ from torch import Tensor
 from ..networks.sampling import seeded
 from ..report import page
 from ..settings import budgets
-from .estimates import Estimate, bullets, critical
+from .estimates import Estimate, bullets, cost_lines, costs_of, critical
 from .frames import Row, as_frame, as_lines
 from .records import About
 from .results import Evaluation
-from .uncertainty import Uncertainty
+from .scores import Scores
 
 
-def correlation(errors: Sequence[Uncertainty], results: Sequence[Estimate]) -> Tensor:
+def correlation(errors: Sequence[Scores], results: Sequence[Estimate]) -> Tensor:
     """Of the points' whole errors, [G, G]. The systematic ones count as independent, which widens a band most."""
-    scores = torch.stack([x.scores.mean(0)[:, 0] for x in errors]).cpu()
+    scores = torch.stack([x.total[:, 0] for x in errors]).cpu()
     systematic = scores.new_tensor([x.systematic for x in results])
     covariance = torch.cov(scores).view(len(scores), -1) / scores.shape[1] + systematic.square().diag()
     sizes = covariance.diag().sqrt().clamp(min=1e-150)
@@ -53,6 +53,7 @@ class Curve:
     logging: Estimate
     _correlation: list[list[float]] = field(repr=False)
     _about: About = field(repr=False, compare=False)
+    costs: dict[str, Curve] = field(default_factory=dict)  # the same for each cost
 
     @property
     def axes(self) -> dict[str, list[float]]:
@@ -111,7 +112,7 @@ class Curve:
             "points": points,
             "logging": self.logging.to_dict(),
             "warnings": self.warnings,
-        }
+        } | costs_of(self)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, ax: Any = None) -> Any:
         """Draw on matplotlib's `ax` or on a new figure, save that to `path` if one is given, and return the figure."""
@@ -130,7 +131,9 @@ class Curve:
         return self.to_dict() | {"axes": list(self.axes), "about": asdict(self._about)}
 
     def __repr__(self) -> str:
-        what = ("shift to the policy's " if self.shifted else "constant ") + ", ".join(self.grid)
+        what = ("shift to " if self.shifted else "constant ") + ", ".join(self.grid)
         head = f"The value of each {what}, with its 95% interval and the band that holds for all:"
         table = as_lines(self.rows(), self.axes)
-        return "\n".join([head, *table, f"The logging policy: {self.logging}", *bullets(self.warnings)])
+        return "\n".join(
+            [head, *table, f"The logging policy: {self.logging}", *cost_lines(self.logging), *bullets(self.warnings)]
+        )

@@ -13,6 +13,7 @@ from ..errors import InputError, unknown
 from .frames import Row, as_frame
 
 LOGGING = "logging"  # the name of the policy that made the logs
+_TAKEN = ("value", "low", "high", "reliable", "policy", "gain", "verdict", "episodes", "band")  # columns of frames
 
 
 def critical(level: float, episodes: int) -> float:
@@ -26,6 +27,11 @@ def bullets(warnings: list[str]) -> list[str]:
     return [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in warnings]
 
 
+def costs_of(result: Any) -> dict[str, Any]:
+    """What its costs add to a result's `to_dict`."""
+    return {"costs": {name: cost.to_dict() for name, cost in result.costs.items()}} if result.costs else {}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """A number, its sampling error over episodes, and the other errors that were measured, as one deviation."""
@@ -35,6 +41,7 @@ class Estimate:
     systematic: float
     episodes: int
     reliable: bool = True
+    costs: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the same for each cost
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         half = critical(level, self.episodes) * (self.stderr**2 + self.systematic**2) ** 0.5
@@ -42,14 +49,18 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         names = ("value", "stderr", "systematic", "episodes", "reliable")
-        return {name: getattr(self, name) for name in names} | {"interval": list(self.interval())}
+        return {name: getattr(self, name) for name in names} | {"interval": list(self.interval())} | costs_of(self)
 
     def rows(self, level: float = 0.95) -> list[Row]:
         low, high = self.interval(level)
-        return [{"value": self.value, "low": low, "high": high, "reliable": self.reliable}]
+        row: Row = {"value": self.value, "low": low, "high": high, "reliable": self.reliable}
+        for name, cost in self.costs.items():
+            label = f"{name} (cost)" if name in _TAKEN else name
+            row |= dict(zip((label, f"{label}_low", f"{label}_high"), (cost.value, *cost.interval(level)), strict=True))
+        return [row]
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame of one row: `value`, `low`, `high` and `reliable`."""
+        """A DataFrame of one row: `value`, `low`, `high` and `reliable`, and then each cost with its own two ends."""
         return as_frame(self.rows(level))
 
     @property
@@ -66,7 +77,7 @@ class BeyondLogs:
 
     share: float
     steps: float  # discounted, in one episode
-    rewards: float  # that the estimate credits to those steps
+    outcomes: tuple[float, ...]  # the reward and the costs that the estimate credits to those steps
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +87,8 @@ class Ranking:
     results: Mapping[str, Estimate]
     logging: Estimate
     _differences: dict[tuple[str, str], Estimate] = field(repr=False)
+    costs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # the same for each cost
+    _sign: int = field(default=1, kw_only=True)  # −1 for a cost, of which less is better
 
     def __getitem__(self, name: str) -> Estimate:
         return self.results[name]
@@ -83,12 +96,12 @@ class Ranking:
     @property
     def ranking(self) -> list[str]:
         """The names, best first."""
-        return sorted(self.results, key=lambda name: -self.results[name].value)
+        return sorted(self.results, key=lambda name: -self._sign * self.results[name].value)
 
     @property
     def best(self) -> str:
         """The candidate with the highest lower bound. An unreliable interval bounds nothing, so those come last."""
-        return max(self.results, key=lambda name: (self[name].reliable, self[name].interval()[0]))
+        return max(self.results, key=lambda x: (self[x].reliable, min(self._sign * end for end in self[x].interval())))
 
     def difference(self, first: str, second: str = LOGGING) -> Estimate:
         """first − second, paired by episode. By default, the gain over the policy that made the logs."""
@@ -98,14 +111,14 @@ class Ranking:
 
     def verdict(self, first: str, second: str = LOGGING) -> str:
         """'better', 'worse', 'undecided' (the 95% interval holds zero) or 'unreliable'."""
-        return _verdict(self.difference(first, second), 0.95)
+        return _verdict(self.difference(first, second), 0.95, self._sign)
 
     def rows(self, level: float = 0.95) -> list[Row]:
         rows = []
         for name, result in [*((name, self[name]) for name in self.ranking), (LOGGING, self.logging)]:
             gain = self.difference(name)
             ends = dict(zip(("gain_low", "gain_high"), gain.interval(level), strict=True))
-            verdict = None if name == LOGGING else _verdict(gain, level)
+            verdict = None if name == LOGGING else _verdict(gain, level, self._sign)
             rows.append({"policy": name, **result.rows(level)[0], "gain": gain.value, **ends, "verdict": verdict})
         return rows
 
@@ -125,7 +138,7 @@ class Ranking:
                 {"first": a, "second": b, "verdict": self.verdict(a, b)} | self.difference(a, b).to_dict()
                 for a, b in pairs
             ],
-        }
+        } | costs_of(self)
 
     def __repr__(self) -> str:
         lines, best = [], self.ranking[0]
@@ -134,11 +147,22 @@ class Ranking:
             lines.append(f"{rank}. {name}: {result.summary}{'' if result.reliable else ' (NOT RELIABLE)'}")
             for other in (LOGGING,) if name == best else (LOGGING, best):
                 lines.append(f"  minus {other}: {self.difference(name, other)} ({self.verdict(name, other)})")
+            for cost, own in self.costs.items():
+                change = f"minus {LOGGING}: {own.difference(name)} ({own.verdict(name)})"
+                lines += [f"  {cost}: {own[name].summary}", f"    {change}"]
             lines += bullets(getattr(result, "warnings", []))
-        choice = [f"The highest lower bound is that of {self.best}."] * (len(self.results) > 1)
-        return "\n".join([*lines, f"The logging policy: {self.logging}", *choice])
+        choice = [f"The {'highest lower' if self._sign > 0 else 'lowest upper'} bound is that of {self.best}."] * (
+            len(self.results) > 1
+        )
+        return "\n".join([*lines, f"The logging policy: {self.logging}", *cost_lines(self.logging), *choice])
 
 
-def _verdict(difference: Estimate, level: float) -> str:
-    low, high = difference.interval(level)
+def cost_lines(result: Estimate) -> list[str]:
+    return [
+        f"  {name}: {cost.summary}{'' if cost.reliable else ' (NOT RELIABLE)'}" for name, cost in result.costs.items()
+    ]
+
+
+def _verdict(difference: Estimate, level: float, sign: int) -> str:
+    low, high = sorted(sign * end for end in difference.interval(level))
     return "unreliable" if not difference.reliable else "better" if low > 0 else "worse" if high < 0 else "undecided"

@@ -4,91 +4,105 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ..errors import DivergenceError
-from ..problem.problem import Problem
-from ..settings import budgets, thresholds
-from . import diagnostics
-from .evidence import Evidence, noise_share, standard_error
+from ..settings import thresholds
+from .estimates import BeyondLogs
+from .ladder import Rung, unseen_bias, with_bias
 from .results import Evaluation, Gradient
-from .uncertainty import Uncertainty
+from .scores import Scores
+
+_NAMES = {"folds": "fold_disagreement", "smoothing": "smoothing_bias"}
+_NO_LONGER_APART = ("error_from_rollouts", "error_from_repeats")  # documented keys; the sampling error holds these
 
 
-def infer_value(problem: Problem, repeats: Sequence[Evidence]) -> Evaluation:
-    """The diagnostics are those of the first repeat."""
-    errors, scores = Uncertainty.of(repeats), repeats[0].scores
-    value, stderr, systematic = float(errors.mean), float(errors.stderr), float(errors.systematic)
+@dataclass(frozen=True)
+class Diagnosis:
+    """Whether an estimate can be trusted."""
+
+    numbers: dict[str, float]
+    faults: list[str]  # each makes the estimate unreliable
+    remarks: list[str]
+    beyond_logs: BeyondLogs | None  # set if leaving the logs is the only fault
+    weights: Tensor  # on a sample of the rows, for plots
+    distances: Tensor
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What else inference needs to know."""
+
+    estimator: str
+    calibrated: bool
+    chose_bandwidth: bool
+    attainable: tuple[float, float]  # the least and the most that the logged outcomes can add up to
+    spread: float  # of the logged sums
+
+
+def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: Setting) -> tuple[Evaluation, Scores]:
+    scores, faults, remarks = with_bias(ladder, at), list(diagnosis.faults), list(diagnosis.remarks)
+    if setting.calibrated:  # a fit rounds off the peaks that a good policy sits on, and a wide kernel leaves that in
+        scores = replace(scores, gaps=scores.gaps | {"unseen_smoothing": unseen_bias(ladder, at)})
+    value, stderr, systematic = float(scores.mean), float(scores.stderr), float(scores.systematic)
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
-    diagnosis = diagnostics.diagnose(problem, scores)
-    faults, remarks, apart = list(diagnosis.faults), list(diagnosis.remarks), float(errors.parts["folds"])
     few = diagnosis.numbers.get("effective_transitions", math.inf) < thresholds.FEWEST_EFFECTIVE_ROWS
-    if problem.estimator.calibrated and isinstance(problem.options.bandwidth, str):
-        corrections = torch.stack([x.scores.corrections for x in repeats]).mean(0)
-        correction = float(corrections.mean())
-        value -= correction * (1 if few else noise_share(corrections))
-        if few:
-            remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
-            systematic = math.hypot(systematic, correction)
-    if apart > max(thresholds.MOST_DISAGREEMENT * diagnostics.return_spread(problem), 3 * stderr):
+    if few and setting.calibrated and setting.chose_bandwidth:
+        correction = float(ladder[at].corrections.mean())
+        remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
+        value, systematic = value - correction, math.hypot(systematic, correction)
+    if (apart := float(scores.parts["folds"]) * len(scores.folds.unique()) ** 0.5) > max(thresholds.MOST_DISAGREEMENT * setting.spread, 3 * stderr):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
-    low, high = diagnostics.attainable(problem)
-    slack = thresholds.BEYOND_LOGGED_REWARDS * (high - low) + 1e-4 * abs(high)
-    if not low - slack <= value <= high + slack:
+    low, high = setting.attainable
+    margin = thresholds.BEYOND_LOGGED_REWARDS * (high - low)
+    if not low - margin - 1e-4 * abs(high) <= value <= high + margin + 1e-4 * abs(high):
         faults.append(
             f"The raw estimate, {value:.5g}, is outside what the logged rewards allow ({low:.5g} to {high:.5g})."
         )
-    if problem.estimator.calibrated:  # a sound estimate may beat every logged reward, but a guess may not
-        margin = 0 if faults else thresholds.BEYOND_LOGGED_REWARDS * (high - low)
-        value = min(max(value, low - margin), high + margin) + 0.0  # not minus zero
-
-    usable = problem.pool.scored.nonzero()[:, 0]
-    sample, weights = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)], scores.rows["weights"]
-    rungs = [torch.stack([x.total for x in rung]).mean(0) for rung in zip(*(x.tried for x in repeats), strict=True)]
-    return Evaluation(
+    if setting.calibrated:  # a sound estimate may beat every logged reward, but a guess may not
+        value = min(max(value, low - margin * (not faults)), high + margin * (not faults)) + 0.0  # not minus zero
+    errors = {_NAMES.get(name, f"error_from_{name}"): float(size) for name, size in scores.parts.items()}
+    result = Evaluation(
         value=value,
         stderr=stderr,
         systematic=systematic,
-        episodes=problem.units,
+        episodes=len(scores.total),
         reliable=not faults,
-        estimator=problem.name,
-        bandwidth=scores.kernel.bandwidth.cpu(),
+        estimator=setting.estimator,
+        bandwidth=ladder[at].bandwidth.cpu(),
         warnings=faults + remarks,
-        diagnostics=diagnosis.numbers | _named(errors),
-        sensitivity=[
-            (tried.kernel.bandwidth.cpu(), float(total.mean()), float(standard_error(total)))
-            for tried, total in zip(repeats[0].tried, rungs, strict=True)
-        ],
-        weights=(weights[sample] / weights[usable].abs().mean().clamp(min=1e-300)).float().cpu(),
+        diagnostics=diagnosis.numbers | dict.fromkeys(_NO_LONGER_APART, 0.0) | errors,
+        sensitivity=[(x.bandwidth.cpu(), float(x.scores.mean), float(x.scores.stderr)) for x in ladder],
+        weights=diagnosis.weights,
+        distances=diagnosis.distances,
         beyond_logs=diagnosis.beyond_logs if faults == diagnosis.faults else None,
-        distances=diagnostics.distances(problem, scores.nuisances)[sample].float().cpu(),
     )
-
-
-def _named(errors: Uncertainty) -> dict[str, float]:
-    names = {"folds": "fold_disagreement", "smoothing": "smoothing_bias"}
-    return {names.get(name, f"error_from_{name}"): float(size) for name, size in errors.parts.items()}
+    return result, scores
 
 
 def infer_gradient(
-    problem: Problem, evidence: Evidence, flat: Tensor, directions: Tensor, kept: float, dropped: Tensor
+    flat: Tensor,
+    directions: Tensor,
+    scores: Scores,
+    bandwidth: Tensor,
+    diagnosis: Diagnosis,
+    estimator: str,
+    kept: float,
 ) -> Gradient:
-    """`kept` is the share of the correction that is in `flat`, and `dropped` [D] is the rest of it."""
+    """`scores` are along the `directions` [P, D], and `kept` is the share of the correction that is in `flat`."""
     if not flat.isfinite().all():
         raise DivergenceError("The gradient is not finite. Check that the policy and nuisances have finite slopes.")
-    scores, errors = evidence.scores, Uncertainty.of([evidence])
-    diagnosis = diagnostics.diagnose(problem, scores)
     return Gradient(
         flat=flat,
         directions=directions.T.to(flat),
-        stderr=errors.stderr.to(flat),
-        systematic=torch.hypot(errors.systematic, dropped).to(flat),
-        episodes=problem.units,
-        estimator=problem.name,
-        bandwidth=scores.kernel.bandwidth.cpu(),
+        stderr=scores.stderr.to(flat),
+        systematic=scores.systematic.to(flat),
+        episodes=len(scores.total),
+        estimator=estimator,
+        bandwidth=bandwidth.cpu(),
         reliable=not diagnosis.faults,
         warnings=diagnosis.faults + diagnosis.remarks,
         diagnostics=diagnosis.numbers | {"correction": kept},

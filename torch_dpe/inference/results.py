@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..report import page
 from .benchmarks import Benchmarks
 from .confounding import Confounding, Scenario, confounding, obstacle
-from .estimates import LOGGING, BeyondLogs, Estimate, Ranking, bullets, critical
+from .estimates import LOGGING, BeyondLogs, Estimate, Ranking, bullets, cost_lines, critical
 from .frames import as_frame
 from .records import Record
 from .subgroups import Bins, Subgroups, differences_by, values_by
@@ -41,7 +41,9 @@ class Evaluation(Estimate):
 
         A column of many numbers is cut into quarters, or by `bins`: a number of equal parts, or the edges.
         """
-        return values_by(record_of(self), column, bins)
+        return values_by(record_of(self), column, bins).with_costs(
+            {x: y.by(column, bins=bins) for x, y in self.costs.items()}
+        )
 
     def confounding(
         self,
@@ -83,7 +85,7 @@ class Evaluation(Estimate):
             f"  {self.estimator} on {self.episodes} episodes, bandwidth {_numbers(self.bandwidth)}; "
             f"sampling error {self.stderr:.2g}, systematic {self.systematic:.2g}",
         ]
-        return "\n".join(lines + bullets(self.warnings))
+        return "\n".join(lines + cost_lines(self) + bullets(self.warnings))
 
     __str__ = __repr__
 
@@ -137,7 +139,10 @@ class Comparison(Ranking):
 
     def by(self, column: str, *, bins: Bins = None) -> Subgroups[Ranking]:
         """The values, differences and verdicts within each subgroup. See `Evaluation.by`."""
-        return differences_by({name: record_of(result) for name, result in self.results.items()}, column, bins)
+        found = differences_by(
+            {name: record_of(result) for name, result in self.results.items()}, column, bins, self._sign
+        )
+        return found.with_costs({name: cost.by(column, bins=bins) for name, cost in self.costs.items()})
 
     def confounding(
         self,

@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,11 +20,11 @@ from ..errors import InputError
 from ..formulas import calibration
 from ..problem.units import by_unit
 from ..settings import thresholds
+from .differences import infer_estimate, with_costs
 from .estimates import LOGGING, Estimate, Ranking, bullets
-from .evidence import effective_size
 from .frames import Leading, Row, as_frame, as_lines
 from .records import Logs, Record
-from .uncertainty import Uncertainty, infer_estimate
+from .scores import Scores, effective_size
 
 Bins = int | Sequence[float] | None
 Result = TypeVar("Result", Estimate, Ranking)
@@ -49,6 +49,10 @@ class Subgroups(Mapping[Any, Result]):
 
     def __len__(self) -> int:
         return len(self.results)
+
+    def with_costs(self, costs: Mapping[str, Subgroups[Result]]) -> Subgroups[Result]:
+        results = {label: with_costs(x, {name: own[label] for name, own in costs.items()}) for label, x in self.items()}
+        return replace(self, results=results)
 
     def _table(self) -> tuple[list[Row], Leading]:
         pairs = [
@@ -78,7 +82,7 @@ def values_by(record: Record, column: str, bins: Bins) -> Subgroups[Estimate]:
     return Subgroups(name, results, tied or _warnings(record, results, "its"))
 
 
-def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Subgroups[Ranking]:
+def differences_by(records: Mapping[str, Record], column: str, bins: Bins, sign: int) -> Subgroups[Ranking]:
     logs = next(iter(records.values())).logs
     name, members = _divide(logs, column, bins)
     if logs.returns is None:
@@ -89,8 +93,8 @@ def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Su
     results, tied = {}, _tied_to_actions(next(iter(records.values())), name, members)
     for label, chosen in members.items():
         found = {policy: _within(record, chosen, not tied) for policy, record in records.items()}
-        returns = by_unit(logs.returns[chosen], logs.units[chosen])[None, :, None]
-        logging = Uncertainty(returns, torch.zeros(returns.shape[:2], dtype=torch.int64))
+        returns = by_unit((logs.masses * logs.returns)[chosen], logs.units[chosen], logs.masses[chosen])
+        logging = Scores(returns[:, None], torch.zeros(len(returns), dtype=torch.int64))
         own = _estimate(logging, True)
         estimates = {policy: estimate for policy, (estimate, _) in found.items()}
         everyone = found | {LOGGING: (own, logging)}
@@ -98,7 +102,7 @@ def differences_by(records: Mapping[str, Record], column: str, bins: Bins) -> Su
             (a, b): _estimate(its - theirs, first.reliable and second.reliable)
             for (a, (first, its)), (b, (second, theirs)) in itertools.product(everyone.items(), repeat=2)
         }
-        results[label] = Ranking(estimates, own, differences)
+        results[label] = Ranking(estimates, own, differences, _sign=sign)
     warnings = [
         text
         for policy, record in records.items()
@@ -128,54 +132,64 @@ def _tied_to_actions(record: Record, name: str, members: Mapping[Any, Tensor]) -
     ]
 
 
-def _within(record: Record, chosen: Tensor, sound: bool) -> tuple[Estimate, Uncertainty]:
+def _within(record: Record, chosen: Tensor, sound: bool) -> tuple[Estimate, Scores]:
     """The estimate on the `chosen` episodes [E]. The errors that were measured on the whole count here too."""
     logs, rows = record.logs, chosen[record.logs.owners]
-    scores, weights, units = record.scores[:, chosen], record.weights[:, rows], logs.units[chosen]
-    if logs.estimator.calibrated and rows.any():
+    scores, weights, units, masses = (
+        record.scores[chosen],
+        record.weights[rows],
+        logs.units[chosen],
+        logs.masses[chosen],
+    )
+    if logs.calibrated and rows.any():
         owners, departures = (chosen.cumsum(0) - 1)[logs.owners[rows]], record.departures[rows].double()
         # The bandwidth was chosen for everyone, so the cubes take up what it smooths away in this subgroup alone.
         curved = torch.cat([departures, departures**2 / 2**0.5, departures**3 / 6**0.5], 1)
         level = logs.spent[rows], logs.span
-        scores, weights = recalibrated(scores, weights, record.residuals[:, rows], owners, curved, *level)
+        scores, weights = recalibrated(scores, masses, weights, record.residuals[rows], owners, curved, *level)
     kinds, place = units.unique(return_inverse=True)
-    folds = record.folds[:, chosen]
-    folds = folds.new_zeros(len(folds), len(kinds)).scatter(1, place.expand_as(folds), folds)
-    errors = Uncertainty(by_unit(scores, units)[..., None], folds, record.gaps)
-    enough = effective_size(weights.mean(0)) >= thresholds.FEWEST_EFFECTIVE_ROWS
+    folds = place.new_zeros(len(kinds)).scatter(0, place, logs.folds[chosen])
+    errors = Scores(by_unit(scores, units, masses)[:, None], folds, record.gaps)
+    enough = effective_size(weights) >= thresholds.FEWEST_EFFECTIVE_ROWS
     return _estimate(errors, record.reliable and enough and sound), errors
 
 
-def _estimate(errors: Uncertainty, reliable: bool) -> Estimate:
-    if (units := errors.scores.shape[1]) == 1:  # which has no spread to measure
+def _estimate(errors: Scores, reliable: bool) -> Estimate:
+    if (units := len(errors.total)) == 1:  # which has no spread to measure
         return Estimate(value=float(errors.mean), stderr=math.inf, systematic=0.0, episodes=1, reliable=False)
     return infer_estimate(errors, reliable=reliable and units >= thresholds.FEWEST_EPISODES)
 
 
 def recalibrated(
-    scores: Tensor, weights: Tensor, residuals: Tensor, owners: Tensor, basis: Tensor, spent: Tensor, span: float
+    scores: Tensor,
+    masses: Tensor,
+    weights: Tensor,
+    residuals: Tensor,
+    owners: Tensor,
+    basis: Tensor,
+    spent: Tensor,
+    span: float,
 ) -> tuple[Tensor, Tensor]:
-    """Scores [R, E] and weights [R, N], moved so that the weights balance within these episodes alone.
+    """Scores [E] and weights [N], moved so that the weights balance within these episodes alone.
 
     Weights that balance over everyone still let q's errors in two subgroups offset each other. Here they must also
     balance a level, which is `span` at a start and falls by `spent` [N] on each row, and a `basis` [N, M] that is
     zero at the policy's action.
     """
-    instruments = torch.nn.functional.pad(basis, (1, 0), value=1.0)
-    differences = torch.cat([spent[:, None], basis], 1)
+    functions = torch.nn.functional.pad(basis, (1, 0), value=1.0)
+    instruments, differences = functions * masses[owners, None], torch.cat([spent[:, None], basis], 1)
     at_start = torch.nn.functional.pad(basis.new_full((1, 1), span), (0, basis.shape[1]))
-    moments = calibration.Moments(
-        basis.new_tensor(len(basis)), instruments.T @ instruments, instruments.T @ differences
-    )
-    solver = calibration.TwoStages.of(moments).solver(_RIDGE)
-    imbalance = calibration.imbalance(basis.new_tensor([scores.shape[1]]), at_start, differences, weights.T)
-    moved = weights + (instruments @ solver.T @ imbalance).T
+    solver = calibration.TwoStages.of(
+        masses[owners].sum(), instruments.T @ functions, instruments.T @ differences
+    ).solver(_RIDGE)
+    imbalance = calibration.imbalance(masses.sum(0, True), at_start, differences, weights[:, None])
+    moved = weights + instruments @ solver.T @ imbalance[:, 0]
     # Each row's δ is taken from the fit that leaves it out, or small subgroups would seem too sure.
     leverage = (differences @ solver * instruments).sum(1).clamp(max=0.9)
-    remaining = (residuals - (differences @ solver @ (instruments.T @ residuals.T)).T) / (1 - leverage)
-    spread = scores.index_add(1, owners, moved * remaining - weights * residuals)
-    mean = scores.mean(1) + ((moved - weights) * residuals).sum(1) / scores.shape[1]
-    return spread + (mean - spread.mean(1))[:, None], moved
+    remaining = (residuals - differences @ solver @ (instruments.T @ residuals)) / (1 - leverage)
+    spread = scores.index_add(0, owners, moved * remaining - weights * residuals)
+    total = scores.sum() + (moved - weights) @ residuals
+    return spread + masses * (total - spread.sum()) / masses.sum(), moved
 
 
 def _warnings(record: Record, results: Mapping[Any, Estimate], whose: str) -> list[str]:

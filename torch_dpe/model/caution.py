@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from ..networks.ensemble import ALL
-from ..problem.pool import Pool
+from ..networks.fitted import ALL, Scaler, only
+from ..networks.remoteness import Remoteness
+from ..networks.sampling import draw
 from ..problem.target import Target
-from ..settings import thresholds
-from .distance_to_logs import DistanceToLogs
+from ..settings import budgets, thresholds
 from .dynamics import Dynamics
-from .rollouts import Critic, Move, differentiable_actions
+from .outcomes import Move
+from .rollouts import Critic
+from .slopes import differentiable
 
 
 def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
@@ -21,59 +21,59 @@ def worst_shift(slope: Tensor, radii: Tensor) -> Tensor:
     return -radii * torch.nn.functional.normalize(radii * slope, dim=-1, eps=torch.finfo(slope.dtype).tiny)
 
 
-@dataclass(frozen=True)
 class Caution:
     """Shakes each action, moves each successor downhill as far as the folds' models disagree, and fences the logs."""
 
-    size: float
-    exploration: Tensor  # the logging policy's standard deviation, [A]
-    distance: DistanceToLogs
-    worst: Tensor  # [K, 1], the least return from any of each fold's rows
+    def __init__(self, model: Dynamics, size: float, exploration: Tensor) -> None:
+        """`exploration` [A] is the logging policy's standard deviation."""
+        self.model, self.size, self.exploration, pool = model, size, exploration, model.pool
+        rows, members, generator = pool.rows, pool.members(), pool.generator("landmarks")
+        sums = rows.sums_to_go()
+        self.worst = torch.stack([torch.cat([sums[x, :1].amin(0), sums[x, 1:].amax(0)])[None] for x in members])
+        self.range = rows.outcome_range(pool.estimand)
+        self.scaler, self.distances = Scaler(), []
+        self.scaler.fit(rows.observations[x] for x in members)
+        for k, own in enumerate(members):
+            # An episode's own next step is always close, and says nothing of where a new episode may go.
+            apart = rows.episodes[own].unique(return_inverse=True)[1] % 8 == 0
+            chosen = draw([own[~apart] if not apart.all() else own, own[apart]], budgets.LANDMARKS, generator)
+            reference, usual = self.scaler(rows.observations[chosen], only(k))
+            self.distances.append(Remoteness(reference, usual, 1, thresholds.USUAL_REMOTENESS, thresholds.LEAST_GAP))
 
-    @staticmethod
-    def of(pool: Pool, size: float, exploration: Tensor) -> Caution:
-        returns = pool.rows.returns_to_go()
-        worst = torch.stack([returns[rows].amin(0, keepdim=True) for rows in pool.members()])
-        return Caution(size, exploration, DistanceToLogs(pool), worst)
+    def fenced_step(self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor) -> Move:
+        return self._fenced(self.model.step(observations, actions, steps, uniform), steps)
 
-    def fenced_step(
-        self, dynamics: Dynamics, q: Critic, observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor
-    ) -> Move:
-        return self._fenced(dynamics.step(observations, actions, steps, luck), q, steps)
-
-    def _fenced(self, move: Move, q: Critic, steps: Tensor) -> Move:
-        """Far from the logs a share of a move ends, with the worst logged return."""
-        successors, rewards, discounts = move
-        excess = self.distance.remoteness(successors) - thresholds.FENCE
-        lost = discounts * (self.size * thresholds.FENCE_LOSS * excess).clamp(0, 1)
-        least = q.attainable(self.worst.to(rewards).expand_as(rewards), q.pool.estimand.after(steps))
-        return successors, rewards + lost * least, discounts - lost
+    def _fenced(self, move: Move, steps: Tensor) -> Move:
+        """Far from the logs a share of a move ends, with the lowest logged return and the highest logged costs."""
+        (successors, outcomes, discounts), estimand = move, self.model.pool.estimand
+        remoteness = torch.stack([far(x) for far, x in zip(self.distances, self.scaler(successors), strict=True)])
+        lost = discounts * (self.size * thresholds.FENCE_LOSS * (remoteness - thresholds.FENCE)).clamp(0, 1)
+        worst = self.worst.clamp(*self.range[:, None, None] * estimand.remaining(estimand.after(steps))[..., None])
+        return successors, outcomes + lost[..., None] * worst.to(outcomes), discounts - lost
 
     def step(
         self,
-        dynamics: Dynamics,
-        q: Critic,
+        q: Critic | None,
         target: Target,
         generator: torch.Generator,
         observations: Tensor,
         actions: Tensor,
         steps: Tensor,
-        luck: Tensor,
+        uniform: Tensor,
     ) -> Move:
-        """As `Dynamics.step`, for all folds."""
+        """As `Dynamics.step`. Without a q yet, no direction is downhill."""
         shake = thresholds.SHAKE * self.size * self.exploration.to(actions)
-        shaken = actions + shake * torch.randn(actions.shape, generator=generator).to(shake)
-        inputs = dynamics.pool.inputs(observations, target.kernel.support.clip(shaken), steps)
-        prediction = dynamics.predict(inputs)
-        successors, rewards, discounts = self._fenced(dynamics.draw(prediction, steps, luck), q, steps)
-        if q.network.trained:
+        place = observations, actions + shake * torch.randn(actions.shape, generator=generator).to(shake), steps
+        prediction = self.model(*place)
+        successors, outcomes, discounts = self._fenced(self.model.draw(prediction, steps, uniform), steps)
+        if q is not None:
             slope = _value_slope(q, target, successors, target.estimand.after(steps))
-            successors = successors + worst_shift(slope, self.size * dynamics.disagreement(inputs, prediction))
-        return successors, rewards, discounts
+            successors = successors + worst_shift(slope, self.size * self.model.disagreement(*place, prediction))
+        return successors, outcomes, discounts
 
 
 @torch.enable_grad()
 def _value_slope(q: Critic, target: Target, observations: Tensor, steps: Tensor) -> Tensor:
     states = observations.clone().requires_grad_()
-    values = q(q.pool.inputs(states, differentiable_actions(target, states, steps), steps), ALL, q.network.precision)
-    return torch.autograd.grad(values.sum(), states)[0]
+    values = q(states, target.each(differentiable, states, steps, ALL), steps)[..., 0]
+    return torch.autograd.grad(values.sum() + 0 * states.sum(), states)[0]

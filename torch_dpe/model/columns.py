@@ -21,7 +21,7 @@ class Columns:
 
     @staticmethod
     def of(inputs: Tensor, successors: Tensor) -> Columns:
-        """From the model's `inputs` [N, I], which begin with the observations, and their `successors` [N, S]."""
+        """From the observations and actions, `inputs` [N, S + A], and their `successors` [N, S]."""
         sources, smooth, levels = [], [], {}
         for j, column in enumerate(successors.T):
             alike = (inputs[:64] == column[:64, None]).all(0).nonzero()[:, 0].tolist()
@@ -60,10 +60,10 @@ class Columns:
         low, high = self.levels[columns, above - 1], self.levels[columns, above]
         return low, high, (x - low) / (high - low)
 
-    def snap(self, states: Tensor, luck: Tensor) -> Tensor:
-        """Round the discrete entries up or down by uniform `luck` [..., D], which keeps their mean and its slope."""
+    def snap(self, states: Tensor, uniform: Tensor) -> Tensor:
+        """Round the discrete entries up or down by `uniform` [..., D], which keeps their mean and its slope."""
         if not len(self.discrete):
             return states
         low, high, share = self.between(states.detach())
         smooth = states[..., self.discrete]
-        return states.index_copy(-1, self.discrete, high.where(luck < share, low) + (smooth - smooth.detach()))
+        return states.index_copy(-1, self.discrete, high.where(uniform < share, low) + (smooth - smooth.detach()))

@@ -1,170 +1,151 @@
-"""A one-step model of the logs, whose roll-outs give fitted-Q iteration multi-step targets.
-
-One-step targets multiply q's error in the action by the horizon. Roll-outs take the policy's own actions, so
-they do not. The model does not depend on the policy, and is fitted once.
-"""
+"""A one-step model of the logs. It does not depend on the policy, and is fitted once."""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..data.transitions import following
-from ..networks.ensemble import ALL
-from ..networks.regression import Regression
-from ..networks.sampling import take
-from ..networks.supervised import Plan
+from ..networks.descent import Plan
+from ..networks.fitted import ALL, of_fold
+from ..networks.regression import Design
 from ..networks.tensors import chunked
 from ..problem.pool import Pool
 from ..settings import budgets, thresholds
 from .columns import Columns
 from .invariants import Invariants
-from .rollouts import Move
+from .outcomes import Move, Outcomes
 from .shocks import Shocks
 from .terminal_limits import TerminalLimits
-
-_LOWEST_LOG_VARIANCE = -12.0
-
-
-class Prediction(NamedTuple):
-    mean: Tensor  # of the successor
-    log_variance: Tensor  # likewise, in the regression's units
-    rewards: Tensor  # of going on and of ending
-    log_odds: Tensor  # of an ending
+from .usual import Usual
 
 
-class Dynamics(nn.Module):
-    """For each fold: the successor's mean and spread, the expected reward, and the chance that the episode ends."""
+class Dynamics(Outcomes):
+    """For each fold: the successor's mean and spread, the expected outcomes, and the chance that the episode ends."""
 
-    limits: Tensor
-    noisiest: Tensor
-    odds: Tensor
+    columns: Columns
 
-    def __init__(self, pool: Pool, hidden: list[int]) -> None:
-        super().__init__()
-        self.pool, rows, members = pool, pool.rows, pool.members()
-        self.moved = rows.discounts > 0
-        self.free = pool.estimand.goes_on(rows.steps)  # whether the horizon let the episode go on
-        self.ended = self.free & ~self.moved
-        inputs, successors = pool.inputs(rows.observations, rows.actions, rows.steps), following(rows.observations)
-        self.columns = Columns.of(inputs[self.moved], successors[self.moved])
+    def __init__(self, pool: Pool, usual: Usual) -> None:
+        super().__init__(pool, usual)
+        rows, moved = pool.rows, pool.rows.discounts > 0
+        self.columns = Columns.of(
+            self._sources(rows.observations, rows.actions)[moved], following(rows.observations)[moved]
+        )
         self.invariants = Invariants.of(rows.observations, self.columns.smooth)
-        # The last step's reward is an output of its own, so that a prize or a penalty stays tied to its ending.
-        outputs = torch.cat([successors - inputs[:, self.columns.sources], rows.rewards[:, None].expand(-1, 2)], -1)
-        known = torch.stack([*[self.moved] * successors.shape[1], ~self.ended, self.ended], -1)
-        self.regression = Regression(inputs, outputs, known, pool.split("dynamics"), hidden, outputs.shape[1] + 1)
-        self.terminal = TerminalLimits(rows.observations, members) if self.ended[rows.usable].any() else None
+        self.terminal = TerminalLimits()
 
-        seen = torch.cat([rows.observations, rows.rewards[:, None]], -1)
+    def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
+        vars(self).pop("shocks", None)  # they follow from the weights
+        super()._load_from_state_dict(*arguments)
+
+    def _sources(self, observations: Tensor, actions: Tensor) -> Tensor:
+        return torch.cat([observations, self.pool.support.clip(actions)], -1)
+
+    def fit(self, design: Design, plan: Plan) -> None:
+        pool, rows, outcomes = self.pool, self.pool.rows, self.pool.rows.outcomes
+        moved, free = rows.discounts[:, None] > 0, pool.estimand.goes_on(rows.steps)[:, None]
+        ended = free & ~moved
+        changes = following(rows.observations) - self._sources(rows.observations, rows.actions)[:, self.columns.sources]
+        # The last step's outcomes are outputs of their own, so that a prize or a penalty stays tied to its ending.
+        parts = [(outcomes, ~ended), (outcomes, ended), (ended.to(outcomes), free), (changes, moved)]
+        self._regress(
+            torch.cat([x for x, _ in parts], 1), torch.cat([y.expand_as(x) for x, y in parts], 1), design, plan
+        )
+
+        seen = torch.cat([rows.observations, outcomes], -1)
         extremes = torch.stack([torch.stack(seen[pool.trains(k)].aminmax(dim=0)) for k in range(pool.folds)])
         outward = thresholds.ROLLOUT_MARGIN * (extremes - extremes.flip(1))
-        open_ended = nn.functional.pad(~self.columns.piles, (0, 1))
-        self.register_buffer("limits", (extremes + outward * open_ended)[:, :, None])
-        self.register_buffer("noisiest", torch.zeros_like(self.regression.scale[..., :-2]))
-        hazards = torch.stack([self.ended[m].sum() / self.free[m].sum().clamp(min=1) for m in members])
-        self.register_buffer("odds", hazards.to(inputs).logit(1e-12)[:, None])
+        open_ended = nn.functional.pad(~self.columns.piles, (0, outcomes.shape[1]))
+        members = pool.members(rows.usable & free[:, 0] if ended[rows.usable].any() else None)
+        found = [self._on_logs(k, x) for k, x in enumerate(members)]
+        noisiest = [x.kthvalue(math.ceil(thresholds.USUAL_NOISE * len(x)), 0, True).values for _, x in found]
+        self.keep(limits=(extremes + outward * open_ended)[:, :, None], noisiest=torch.stack(noisiest))
+        if ended[rows.usable].any():
+            states = (rows.observations[x] for x in pool.members())
+            self.terminal.fit(zip(states, (ended[x, 0] for x in members), (x for x, _ in found), strict=True))
+        vars(self).pop("shocks", None)
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        vars(self).pop("shocks", None)  # they follow from the weights
-        super()._load_from_state_dict(*arguments, **options)
+    def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        """The prediction: the outcomes of going on and of ending, the chance of that, and the successor's mean and spread."""
+        (mean, deviation), states = (
+            self.regression(self.inputs(observations, actions, steps, folds), folds),
+            observations.shape[-1],
+        )
+        successors = self._sources(observations, actions).index_select(-1, self.columns.sources) + mean[..., -states:]
+        return torch.cat([mean[..., :-states], successors, deviation[..., -states:]], -1)
 
-    def _spread_and_ending(self, extra: Tensor, members: Any) -> tuple[Tensor, Tensor]:
-        """The log variances, in the regression's units, and the log odds of an ending."""
-        log_variance = _LOWEST_LOG_VARIANCE + nn.functional.softplus(extra[..., :-1] - _LOWEST_LOG_VARIANCE)
-        return log_variance, extra[..., -1] + self.odds[members]
+    def _successor(self, prediction: Tensor) -> tuple[Tensor, ...]:
+        """Its mean and its spread."""
+        return prediction[..., -2 * len(self.columns.sources) :].chunk(2, -1)
 
-    def fit(self, plan: Plan) -> None:
-        pool, regression = self.pool, self.regression
-
-        def terms(rows: Tensor, extra: Tensor, members: slice) -> tuple[Tensor, Tensor, Tensor]:
-            log_variance, log_odds = self._spread_and_ending(extra, members)
-            ended, free = (take(x, rows).to(extra) for x in (self.ended, self.free))
-            ending = nn.functional.binary_cross_entropy_with_logits(log_odds, ended, free, reduction="none")
-            return log_variance, take(regression.known, rows) * regression.inexact[members], ending.mean(1)
-
-        def loss(rows: Tensor, errors: Tensor, extra: Tensor, members: slice) -> Tensor:
-            # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
-            log_variance, counted, ending = terms(rows, extra, members)
-            weights = (log_variance.detach() / 2).exp() * counted
-            likelihood = (weights * (errors**2 * (-log_variance).exp() + log_variance)).sum((1, 2))
-            total = pool.workers.sum(weights.sum((1, 2)))[0] / pool.workers.size
-            return likelihood / total.clamp(min=1e-10) / 10 + ending
-
-        def criterion(rows: Tensor, errors: Tensor, extra: Tensor, members: slice) -> Tensor:
-            log_variance, counted, ending = terms(rows, extra, members)
-            surprise = (errors**2 * (-log_variance).exp()).clamp(max=25) + log_variance
-            return (surprise * counted).sum(-1).mean(1) / 2 + ending
-
-        regression.fit(loss, plan, pool.workers, criterion)
-        for k, rows in enumerate(pool.members()):
-            successors, log_variance = self._on_logs(k, rows)
-            self.noisiest[k] = log_variance.kthvalue(math.ceil(thresholds.USUAL_NOISE * len(rows)), 0).values
-            if self.terminal is not None:
-                self.terminal.fit(k, successors[self.free[rows]], self.ended[rows][self.free[rows]])
-
-    def predict(self, inputs: Tensor, members: Any = ALL) -> Prediction:
-        mean, extra = self.regression(inputs, members, self.regression.network.precision)
-        log_variance, log_odds = self._spread_and_ending(extra, members)
-        successors = inputs[..., self.columns.sources] + mean[..., :-2]
-        return Prediction(successors, log_variance[..., :-2], mean[..., -2:], log_odds)
-
-    def _on_logs(self, k: int, rows: Tensor) -> tuple[Tensor, ...]:
-        inputs = self.regression.inputs[rows]
-        return chunked(lambda x: torch.cat(self.predict(x, k)[:2], -1), inputs, dtype=None).chunk(2, -1)
-
-    def _deviation(self, log_variance: Tensor, members: Any) -> Tensor:
-        """Off the data the network's variance means nothing, so it is held to what is usual on the logs."""
-        unit = (self.regression.unit * self.regression.inexact)[members][..., :-2]
-        return unit * (log_variance.minimum(self.noisiest[members]) / 2).exp()
+    def _on_logs(self, k: int, chosen: Tensor) -> tuple[Tensor, ...]:
+        rows = self.pool.rows
+        return self._successor(
+            chunked(of_fold(self, k), *(x[chosen] for x in (rows.observations, rows.actions, rows.steps)), dtype=None)
+        )
 
     @cached_property
     def shocks(self) -> Shocks:
-        """Standardised residuals, and beside them the luck that rounds each discrete column as it was logged."""
+        """Standardised residuals, and beside them the numbers that round each discrete column as it was logged."""
         pool, columns, forecasts, residuals = self.pool, self.columns, [], []
-        for k, rows in enumerate(pool.members(self.moved)):
+        for k, rows in enumerate(pool.members(moved := pool.rows.discounts > 0)):
             generator = pool.generator("shocks", k)
-            rows = rows if len(rows) else self.moved.nonzero()[:, 0]
+            rows = rows if len(rows) else moved.nonzero()[:, 0]
             rows = rows[torch.randperm(len(rows), generator=generator)[: budgets.SHOCK_ROWS]]
-            (mean, log_variance), logged = self._on_logs(k, rows), pool.rows.observations[rows + 1]
-            deviation = self._deviation(log_variance, k)
+            (mean, deviation), logged = self._on_logs(k, rows), pool.rows.observations[rows + 1]
+            deviation = deviation.minimum(self.noisiest[k])
             residual = (logged - mean) / deviation.where(deviation > 0, torch.inf)
-            residual[:, columns.discrete[columns.binary]] = 0  # their mean is their chance, and luck does the rest
-            chance, luck = columns.between(mean)[2], torch.rand(len(rows), len(columns.discrete), generator=generator)
-            luck, happened = luck.to(mean), columns.between(logged)[2] > 0.5
-            as_logged = torch.where(happened, chance * luck, chance + (1 - chance) * luck)
+            residual[:, columns.discrete[columns.binary]] = 0  # their mean is their chance, and rounding does the rest
+            chance, happened = columns.between(mean)[2], columns.between(logged)[2] > 0.5
+            uniform = torch.rand(len(rows), len(columns.discrete), generator=generator).to(mean)
+            as_logged = torch.where(happened, chance * uniform, chance + (1 - chance) * uniform)
             forecasts.append(torch.cat([mean, deviation], -1))
-            residuals.append(torch.cat([residual, as_logged.where(columns.binary, luck)], -1))
+            residuals.append(torch.cat([residual, as_logged.where(columns.binary, uniform)], -1))
         return Shocks.of(forecasts, residuals, torch.arange(residuals[0].shape[1]).to(mean) < mean.shape[1])
 
-    def step(self, observations: Tensor, actions: Tensor, steps: Tensor, luck: Tensor, members: Any = ALL) -> Move:
-        return self.draw(self.predict(self.pool.inputs(observations, actions, steps), members), steps, luck, members)
+    def step(self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor, folds: slice = ALL) -> Move:
+        return self.draw(self(observations, actions, steps, folds), steps, uniform, folds)
 
-    def draw(self, prediction: Prediction, steps: Tensor, luck: Tensor, members: Any = ALL) -> Move:
-        """The successor that uniform `luck` picks, the expected reward, and the discount on what follows."""
-        mean, log_variance, rewards, log_odds = prediction
-        estimand, size = self.pool.estimand, mean.shape[-1]
-        deviation = self._deviation(log_variance, members)
-        shock = self.shocks.draw(torch.cat([mean, deviation], -1), luck, members)
-        successors = self.invariants.restore(mean + deviation * shock[..., :size])
-        free, ends = estimand.goes_on(steps), log_odds.sigmoid()
-        if self.terminal is not None:
-            ends = ends.masked_fill(self.terminal.beyond(successors, members).any(-1), 1)
-        low, high = self.limits[members].unbind(-3)
-        successors = self.columns.snap(successors.clamp(low[..., :-1], high[..., :-1]), shock[..., size:])
-        going_on, ending = rewards.clamp(low[..., -1:], high[..., -1:]).unbind(-1)
-        reward = torch.lerp(going_on, ending, ends * free)
-        return successors, reward, estimand.gamma * (1 - ends) * free
+    def draw(self, prediction: Tensor, steps: Tensor, uniform: Tensor, folds: slice = ALL) -> Move:
+        """The successor that `uniform` picks, the expected outcomes, and the discount on what follows."""
+        (mean, deviation), estimand, size = self._successor(prediction), self.pool.estimand, len(self.columns.sources)
+        outcomes, ends = prediction[..., : -2 * size - 1], prediction[..., -2 * size - 1]
+        deviation = deviation.minimum(self.noisiest[folds])  # off the data the network's spread means nothing
+        shock = self.shocks.draw(torch.cat([mean, deviation], -1), uniform, folds)
+        successors, free = (
+            self.invariants.restore(torch.addcmul(mean, deviation, shock[..., :size])),
+            estimand.goes_on(steps),
+        )
+        if self.terminal.fitted:
+            ends = ends.masked_fill(self.terminal.beyond(successors, folds), 1)
+        low, high = self.limits[folds].unbind(1)
+        successors = self.columns.snap(successors.clamp(low[..., :size], high[..., :size]), shock[..., size:])
+        going_on, ending = map(partial(torch.clamp, min=low[..., size:], max=high[..., size:]), outcomes.chunk(2, -1))
+        return successors, torch.lerp(going_on, ending, (ends * free)[..., None]), estimand.gamma * (1 - ends) * free
 
-    def disagreement(self, inputs: Tensor, own: Prediction) -> Tensor:
+    def disagreement(self, observations: Tensor, actions: Tensor, steps: Tensor, own: Tensor) -> Tensor:
         """How far the next fold's expected successor lies from each fold's `own`, [K, n, S].
 
         Far from the logs that gap has no bound, so it is held to the size of a usual step. A coarse column has none,
         since the model knows nothing between its levels.
         """
-        other = self.predict(inputs.roll(1, 0)).mean.roll(-1, 0)
-        usual = self.regression.scale[..., :-2].index_fill(-1, self.columns.discrete[self.columns.coarse], 0)
-        return (other - own.mean).abs().minimum(usual)
+        other = self._successor(self(*(x.roll(1, 0) for x in (observations, actions, steps))))[0].roll(-1, 0)
+        usual = self.regression.scale[..., -other.shape[-1] :]
+        return (
+            (other - self._successor(own)[0])
+            .abs()
+            .minimum(usual.index_fill(-1, self.columns.discrete[self.columns.coarse], 0))
+        )
+
+    def matters(self) -> Tensor:
+        """Those that bear on an outcome or an ending, and those that bear on such a one a step later."""
+        bearing, states = self._bearing(), len(self.columns.sources)
+        copied = nn.functional.one_hot(self.columns.sources, states + self.pool.rows.actions.shape[1])[:, :states] > 0
+        found, onward = bearing[:, :-states].any(1), bearing[:, -states:] | copied
+        while not torch.equal(found, more := found | (onward & found[..., None]).any(1)):
+            found = more
+        return found

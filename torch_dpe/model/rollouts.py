@@ -1,32 +1,24 @@
-"""Roll-outs of a policy in the one-step model, and what they need of q."""
+"""Roll-outs of a policy in the one-step model."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, Protocol
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
-from ..networks.ensemble import EnsembleMLP
+from ..networks.sampling import evenly
 from ..problem.pool import Pool
 from ..problem.target import Target
-from ..runtime.cores import heed
+from ..runtime.cores import stop_if_cancelled
+from ..settings import budgets
+from ..settings.effort import Effort
+from .outcomes import Move
 
-Move = tuple[Tensor, Tensor, Tensor]  # successors, rewards and discounts
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Move]  # as `Dynamics.step`
-
-
-class Critic(Protocol):
-    """Every fold's q, on `Pool.inputs`."""
-
-    pool: Pool
-    network: EnsembleMLP
-
-    def __call__(self, inputs: Tensor, members: Any = ..., dtype: torch.dtype | None = None) -> Tensor: ...
-
-    def attainable(self, values: Tensor, steps: Tensor) -> Tensor: ...
+Critic = Callable[..., Tensor]  # (observations, actions, steps, folds) to q for each outcome, [K, n, O]
 
 
 @dataclass(frozen=True)
@@ -36,17 +28,20 @@ class Rollouts:
     observations: Tensor  # [T + 1, K, n, S]
     actions: Tensor  # [T + 1, K, n, A]
     steps: Tensor  # [T + 1, K, n]
-    luck: Tensor  # [T, K, n], which picked each step's noise
-    rewards: Tensor  # [T, K, n]
+    uniform: Tensor  # [T, K, n], which picked each step's noise
+    outcomes: Tensor  # [T, K, n, O]
     discounts: Tensor  # [T, K, n]: γ times the chance that the episode goes on
 
+    def at(self, t: int | slice) -> tuple[Tensor, Tensor, Tensor]:
+        return self.observations[t], self.actions[t], self.steps[t]
+
     def jumps(self) -> tuple[Tensor, Tensor]:
-        """From each step to the path's end: the discounted rewards, and the discount on what follows. [T, K, n]."""
-        returns, discounts = self.rewards.clone(), self.discounts.clone()
-        for t in reversed(range(len(returns) - 1)):
-            returns[t] += discounts[t] * returns[t + 1]
+        """From each step to the path's end: the discounted outcomes, and the discount on what follows."""
+        sums, discounts = self.outcomes.to(torch.float64, copy=True), self.discounts.to(torch.float64, copy=True)
+        for t in reversed(range(len(sums) - 1)):
+            sums[t] += discounts[t, ..., None] * sums[t + 1]
             discounts[t] *= discounts[t + 1]
-        return returns, discounts
+        return sums, discounts
 
     def first(self, count: int) -> Rollouts:
         """That many of each fold's roll-outs."""
@@ -56,28 +51,33 @@ class Rollouts:
         """The discounted chance of reaching each step, [T, K, n]."""
         return torch.cat([torch.ones_like(self.discounts[:1]), self.discounts[:-1]]).cumprod(0)
 
+    def alive(self, gamma: float) -> Tensor:
+        """The same without the discount."""
+        return replace(self, discounts=self.discounts / max(gamma, 1e-30)).visits()
+
 
 def roll(
     step: Step, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
 ) -> Rollouts:
     """Follow the target from observations [K, n, S] at steps [K, n]."""
-    visited, outcomes = [(observations, target.sample(observations, steps, generator), steps)], []
+    visited, moves = [(observations, target.sample(observations, steps, generator), steps)], []
     for _ in range(length):
-        heed()
-        luck = torch.rand(steps.shape, generator=generator).to(observations)
-        observations, reward, discount = step(*visited[-1], luck)
+        stop_if_cancelled()
+        uniform = torch.rand(steps.shape, generator=generator).to(observations)
+        observations, outcomes, discount = step(*visited[-1], uniform)
         steps = target.estimand.after(steps)
         visited.append((observations, target.sample(observations, steps, generator), steps))
-        outcomes.append((luck, reward, discount))
-    return Rollouts(*map(torch.stack, zip(*visited, strict=True)), *map(torch.stack, zip(*outcomes, strict=True)))
+        moves.append((uniform, outcomes, discount))
+    return Rollouts(*map(torch.stack, zip(*visited, strict=True)), *map(torch.stack, zip(*moves, strict=True)))
 
 
-def differentiable_actions(target: Target, states: Tensor, steps: Tensor) -> Tensor:
-    """The policy's actions in states [K, n, S]. Where it has no slope in the state, that slope counts as zero."""
-    seen = states.flatten(0, 1).clone()
-    seen.register_hook(lambda slope: None if slope is None else slope.nan_to_num(0, 0, 0))
-    try:
-        actions = target.policy(seen, steps.flatten())
-    except RuntimeError:  # it passes the state through NumPy
-        actions = target.policy(seen.detach(), steps.flatten())
-    return target.kernel.support.clip(actions.unflatten(0, steps.shape))
+def from_the_starts(step: Step, target: Target, pool: Pool, effort: Effort) -> tuple[Rollouts, Tensor]:
+    """Whole episodes from each fold's training starts, and the number of the logged episode behind each, [K, n]."""
+    rows, gamma = pool.rows, pool.estimand.gamma
+    faded = math.ceil(math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
+    length = int(min(pool.estimand.horizon or math.inf, faded, budgets.LONGEST_ROLLOUT)) if pool.sequential else 1
+    count = effort.rollouts(length)
+    starts = torch.stack([x[evenly(rows.weights[x], count)] for x in pool.members(pool.starts)])
+    return roll(
+        step, target, rows.observations[starts], rows.steps[starts], length, pool.generator("roll")
+    ), rows.episodes[starts]

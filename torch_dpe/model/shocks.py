@@ -6,12 +6,12 @@ Drawing whole residuals keeps what a fitted law would lose: shared shocks, skew,
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..networks.sampling import take
+from ..networks.screening import depends_on
 from ..networks.tensors import spread
 from ..settings import budgets
 
@@ -29,23 +29,25 @@ class Shocks:
     def of(forecasts: list[Tensor], residuals: list[Tensor], centred: Tensor) -> Shocks:
         """From each fold's rows, in random order. The `centred` columns lose their mean, which the network has."""
         fewest = min(map(len, forecasts))
-        neighbours = min(fewest, max(budgets.FEWEST_SIMILAR_ROWS, fewest // budgets.NEIGHBOURHOODS))
+        # A few rows' own luck would bias every roll-out that passes near them, so all serve unless their shapes differ.
+        pairs = zip(forecasts, (x[:, centred] for x in residuals), strict=True)
+        alike = not any(depends_on(x, y, torch.ones_like(y)).any() for x, y in pairs)
+        neighbours = fewest if alike else min(fewest, max(budgets.FEWEST_SIMILAR_ROWS, fewest // budgets.NEIGHBOURHOODS))
         folds = []
         for forecast, residual in zip(forecasts, residuals, strict=True):
             scale, center = spread(forecast)[None], forecast.mean(0, True)
             points = (forecast - center) / scale
-            anchors = points[torch.arange(budgets.ANCHORS) % len(points)]
+            anchors = points[torch.arange(1 if alike else budgets.ANCHORS) % len(points)]
             similar = residual[torch.cdist(anchors, points).topk(neighbours, largest=False).indices]
             folds.append((scale, center, anchors, similar - similar.mean(1, True) * centred))
         return Shocks(*map(torch.stack, zip(*folds, strict=True)))
 
-    def draw(self, forecasts: Tensor, luck: Tensor, members: Any) -> Tensor:
-        """One residual for each forecast [..., F], picked by uniform `luck`, which may have a leading axis of draws."""
-        anchors, residuals = self.anchors[members], self.residuals[members]
-        points = (forecasts.detach() - self.center[members]) / self.scale[members]
+    def draw(self, forecasts: Tensor, uniform: Tensor, folds: slice) -> Tensor:
+        """One residual for each forecast [..., F], picked by `uniform`, which may have a leading axis of draws."""
+        anchors, residuals = self.anchors[folds], self.residuals[folds]
+        points = (forecasts.detach() - self.center[folds]) / self.scale[folds]
         nearest = (anchors.square().sum(-1).unsqueeze(-2) - 2 * points @ anchors.mT).argmin(-1)
         count = residuals.shape[-2]
-        chosen = nearest * count + (luck * count).long().clamp(max=count - 1)
-        if residuals.dim() == 4:
-            chosen = chosen + (torch.arange(len(residuals)) * anchors.shape[1] * count).to(chosen)[:, None]
+        chosen = nearest * count + (uniform * count).long().clamp(max=count - 1)
+        chosen = chosen + (torch.arange(len(residuals)) * anchors.shape[1] * count).to(chosen)[:, None]
         return take(residuals.flatten(0, -2), chosen)

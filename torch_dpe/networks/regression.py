@@ -1,10 +1,11 @@
-"""A sparse regression, and a network for what it leaves. The one-step model, the density and a one-step q are these."""
+"""The one supervised learner: a sparse polynomial, and networks for the outputs in which that leaves a pattern."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,133 +13,205 @@ from torch import Tensor, nn
 from ..runtime.cores import side_by_side
 from ..runtime.workers import Workers
 from ..settings import budgets, thresholds
-from .ensemble import ALL, EnsembleMLP
-from .sampling import Split, seeded, take
+from .descent import Plan, descend
+from .fitted import ALL, Fitted, Scaler, of_fold, only
+from .mlp import MLPs
+from .sampling import draw, seeded, set_aside, take
+from .screening import depends_on
 from .sparse import SparseRegression
-from .supervised import Plan, supervise
 from .tensors import chunked
 
-Loss = Callable[[Tensor, Tensor, Tensor, slice], Tensor]
+
+@dataclass(frozen=True)
+class Examples:
+    inputs: Callable[[Tensor, slice], Tensor]  # rows [K, n] of some folds to their inputs [K, n, I]
+    outputs: Tensor  # [N, O]
+    known: Tensor  # [N, O] bool: which of them were logged
+    members: list[Tensor]  # each fold's rows
+    key: object  # seeds the fit
+    vital: Sequence[int] = ()  # outputs that get networks even where no pattern shows
 
 
-class Regression(nn.Module):
-    """For each fold, the mean of some outputs, and `extra` numbers whose meaning the loss gives.
+@dataclass(frozen=True)
+class Design:
+    """Small data give each output its own few networks, so that a noisy one cannot stop another's. Large data share."""
 
-    Rows that are set aside decide how long the network trains, whether it sees every input or only those that the
-    sparse terms use, and how much of it each output keeps.
+    hidden: Sequence[int]
+    shared: bool
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.shared else budgets.COPIES
+
+
+class Regression(Fitted):
+    """For each fold, the mean and the standard deviation of some outputs.
+
+    Each network sets rows aside, which decide when it stops and how much of it each output keeps. An output with only
+    two values is fitted by its log odds.
     """
 
-    center: Tensor
-    scale: Tensor
-    kept: Tensor
-
-    def __init__(
-        self, inputs: Tensor, outputs: Tensor, known: Tensor, split: Split, hidden: Sequence[int], extra: int
-    ) -> None:
-        """`known` [N, O] marks the entries of `outputs` that were logged."""
+    def __init__(self) -> None:
         super().__init__()
-        self.inputs, self.outputs, self.known, self.split = inputs, outputs, known, split
-        size = outputs.shape[1]
-        self.network = EnsembleMLP(
-            [inputs[rows] for rows in split.members],
-            [*hidden, size + extra],
-            seeded(*split.key),
-            torch.sigmoid,
-            gated=True,
-            soap=True,
-            decay=0.1,
-        )
-        self.sparse = SparseRegression(len(split.members), inputs.shape[1], size).to(inputs)
-        moments = [_moments(outputs[rows], known[rows]) for rows in split.members]
-        self.register_buffer("center", torch.stack([center for center, _ in moments]))
-        self.register_buffer("scale", torch.stack([scale for _, scale in moments]))  # zero for what never changes
-        self.register_buffer("kept", torch.ones_like(self.scale))
+        self.scaler, self.sparse, self.networks = Scaler(), SparseRegression(), MLPs()
 
-    @property
-    def trained(self) -> bool:
-        return bool(self.sparse.edges.any() or self.network.trained)
+    def forward(self, x: Tensor, folds: slice = ALL) -> tuple[Tensor, Tensor]:
+        standard = self.scaler(x, folds)
+        mean = self.sparse(standard, folds)
+        deviation = self.left[folds].expand_as(mean)
+        if len(curved := self.curved):
+            trend = mean.index_select(-1, curved)
+            found = self.networks(self.sparse.within(standard, folds), folds, quick=True)
+            added, log_deviation = (x.mean(1, True) for x in self._additions(found, trend, folds))
+            mean = mean.index_copy(-1, curved, self._mean(trend, self.share[folds] * added, folds)[:, 0])
+            deviation = deviation.index_copy(
+                -1, curved, (self.unit[folds] * (self.used[folds] * log_deviation).exp())[:, 0]
+            )
+        return torch.addcmul(self.center[folds], self.scale[folds], mean), self.scale[folds] * deviation
 
-    @property
-    def unit(self) -> Tensor:
-        """The spread [K, 1, O] of what the sparse terms leave, in which the network works."""
-        return self.scale * self.sparse.left
+    def trunk(self, x: Tensor, folds: slice = ALL) -> Tensor:
+        """The hidden units of the first network, if there is one."""
+        if not len(self.curved):
+            return x[..., :0]
+        return self.networks.trunk(self.sparse.within(self.scaler(x, folds), folds), folds)[:, 0]
 
-    @property
-    def inexact(self) -> Tensor:
-        """Which outputs [K, 1, O] the sparse terms leave more of than rounding, which no network should chase."""
-        return self.sparse.left > thresholds.EXACT
+    def _additions(self, found: Tensor, trend: Tensor, folds: slice) -> tuple[Tensor, Tensor]:
+        """The networks' outputs as additions to the mean, and log deviations. Each is [K, copies, n, C], in `unit`s."""
+        found = found.unflatten(1, (-1, found.shape[1] * found.shape[3] // 3 // len(self.curved)))
+        level, factor, log_deviation = found.permute(0, 2, 3, 1, 4).flatten(3).unflatten(3, (-1, 3)).unbind(-1)
+        # With the factor, a network can undo a polynomial where that has the wrong shape.
+        size = (1 - self.unit[folds].square()).clamp(min=0.01).sqrt()
+        return torch.addcmul(level, factor, (trend[:, None] / size).clamp(-4, 4)), log_deviation.clamp(-6, 3)
 
-    def parts(self, x: Tensor, members: Any, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The sparse terms' sum; the network's addition to it, in `unit`s; and the extra numbers."""
-        standard = self.network.standardize(x, members)
-        trend = self.center[members] + self.scale[members] * self.sparse(standard, members)
-        return trend, *self._network(standard, members, dtype)
+    def _log_odds(self, trend: Tensor, added: Tensor, folds: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """Also the mean and the standard deviation of the outputs as 0 or 1."""
+        chance = self.chance[folds].where(self.chance[folds] > 0, 0.5)
+        deviation = (chance * (1 - chance)).sqrt()
+        return chance.logit() + (trend[:, None] / deviation).asinh() + added, chance, deviation
 
-    def forward(self, x: Tensor, members: Any, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
-        """The means, and the extra numbers."""
-        trend, addition, extra = self.parts(x, members, dtype)
-        return trend + self.unit[members] * addition, extra
+    def _mean(self, trend: Tensor, added: Tensor, folds: slice) -> Tensor:
+        mean = torch.addcmul(trend[:, None], self.unit[folds], added)
+        if not self.chance.any():
+            return mean
+        log_odds, chance, deviation = self._log_odds(trend, added, folds)
+        return mean.where(self.chance[folds] == 0, (log_odds.sigmoid() - chance) / deviation)
 
-    def _network(self, standard: Tensor, members: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
-        found = self.network.head(self.sparse.within(standard, members), members, dtype)
-        size = self.kept.shape[-1]
-        return self.kept[members] * found[..., :size], found[..., size:]
+    def fit(self, examples: Examples, design: Design, plan: Plan, workers: Workers) -> None:
+        """A second fit goes on from the first one's networks, unless other outputs now need them."""
+        members = examples.members
+        if self.fitted and self.scaler.center.shape[-1] != examples.inputs(members[0][None, :1], only(0)).shape[-1]:
+            self.scaler = Scaler()
+        before = self.curved if self.scaler.fitted else None
+        self._fit_polynomials(examples)
+        if not len(curved := self.curved):
+            return
+        steps = plan.steps // budgets.WARM_FRACTION
+        if before is None or not torch.equal(before, curved):
+            gates = torch.where(self.relevant[:, curved], 1.0, budgets.IDLE_GATE).to(self.center)
+            gates = gates.amax(1, True) if design.shared else gates.repeat_interleave(design.copies, 1)
+            keys = [
+                (examples.key, x, i) for x in ([0] if design.shared else curved.tolist()) for i in range(design.copies)
+            ]
+            self.networks.start(gates, [*design.hidden, 3 * len(curved) if design.shared else 3], keys)
+            steps = plan.steps
+        plan = Plan(steps, plan.batch_size, plan.rate, budgets.LASSO / min(map(len, members)) ** 0.5, budgets.DECAY)
+        groups = [only(k) for k in range(len(members))] if design.shared else [ALL]
+        jobs = [partial(self._train, examples, folds, plan, workers) for folds in groups]
+        self.keep(share=self.used * torch.cat(list(side_by_side(jobs, workers.size == 1 and curved.is_cpu))))
 
-    def fit(self, loss: Loss, plan: Plan, workers: Workers, criterion: Loss | None = None, shrink: bool = True) -> None:
-        """A loss takes rows [K, n], the mean's errors there in `unit`s, the extra numbers, and which folds they are."""
-        left = self._fit_sparse()
-        apart = left.is_cpu and self.network.width > budgets.WIDE_NETWORK
-        groups = [slice(k, k + 1) for k in range(len(left))] if apart else [ALL]
-        jobs = [partial(self._train, x, left[x], loss, criterion or loss, plan, workers) for x in groups]
-        for members, network in zip(groups, list(side_by_side(jobs, workers.size == 1)), strict=True):
-            self.network.adopt(network, members)
-        if shrink:
-            self._shrink(left.take_along_dim(self.split.aside[..., None], 1))
+    def _fit_polynomials(self, examples: Examples) -> None:
+        """And find which outputs need networks, and which inputs matter to each."""
+        inputs = [chunked(of_fold(examples.inputs, k), rows, dtype=None) for k, rows in enumerate(examples.members)]
+        if not self.scaler.fitted:
+            self.scaler.fit(inputs)
+        columns, standardised = [], []
+        for k, rows in enumerate(examples.members):
+            y, known = examples.outputs[rows], examples.known[rows]
+            center, scale, chance = _moments(y, known)
+            columns.append((center, scale, chance))
+            standardised.append(
+                (self.scaler(inputs[k], only(k))[0], (y - center) / scale.clamp(min=1e-30) * known, known)
+            )
+        center, scale, chance = map(torch.stack, zip(*columns, strict=True))
+        self.sparse.fit(standardised)
+        patterns = []
+        for k, sample in enumerate(standardised):
+            x, y, known = (column[:: math.ceil(len(column) / budgets.SPARSE_ROWS)] for column in sample)
+            patterns.append(depends_on(x, y - of_fold(self.sparse, k)(x), known))
+        inexact = self.sparse.left > thresholds.EXACT  # no network should chase rounding
+        pattern, used = torch.stack(patterns) & inexact.mT, chance > 0
+        used[..., list(examples.vital)] = True
+        used = (used | pattern.any(-1)[:, None]) & inexact
+        curved, left = used.any(0)[0].nonzero()[:, 0], self.sparse.left * inexact
+        self.keep(center=center, scale=scale, left=left, curved=curved, relevant=pattern | self.sparse.used_inputs())
+        per_network = {"used": used.to(left), "chance": chance * used, "unit": left, "share": 0 * left}
+        self.keep(**{name: x[:, None][..., curved] for name, x in per_network.items()})
 
-    def _train(
-        self, members: slice, left: Tensor, loss: Loss, criterion: Loss, plan: Plan, workers: Workers
-    ) -> EnsembleMLP:
-        """Some folds' networks, for what the sparse terms `left`."""
-        folds, size = torch.arange(len(left), device=left.device)[:, None], left.shape[-1]
+    def _train(self, examples: Examples, folds: slice, plan: Plan, workers: Workers) -> Tensor:
+        """Returns the share [K, 1, 1, C] of each output's addition that best predicts the rows set aside."""
+        network, members, curved = self.networks.part(folds), examples.members[folds], self.curved
+        copies = network.gates.shape[1] * network.layers[-1][1].shape[-1] // 3 // len(curved)
+        generator, copy = seeded(examples.key, folds.start), torch.arange(copies, device=curved.device)[:, None, None]
+        aside, owner = set_aside(members, len(examples.outputs), copies, generator)
+        outputs, known, unit = examples.outputs[:, curved], examples.known[:, curved], self.unit[folds].clamp(min=1e-30)
+        center, scale, binary = self.center[folds][..., curved], self.scale[folds][..., curved], self.chance[folds] > 0
 
-        def trained(network: EnsembleMLP) -> Tensor:
-            def of_rows(function: Loss, rows: Tensor) -> Tensor:
-                standard = self.sparse.within(network.standardize(take(self.inputs, rows)), members)
-                found = network.head(standard, ALL, network.precision)
-                errors = (left[folds, rows] - found[..., :size]) * take(self.known, rows)
-                return function(rows, errors, found[..., size:], members)
+        def batch(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+            """Inputs, trends, standardised outputs, whether they count, and the copy that sets each row aside."""
+            x = self.scaler(examples.inputs(rows, folds), folds)
+            y = ((take(outputs, rows) - center) / scale.clamp(min=1e-30))[:, None]
+            counts = take(known, rows)[:, None] * self.used[folds]
+            trend = self.sparse(x, folds).index_select(-1, curved)
+            return (
+                self.sparse.within(x, folds),
+                trend,
+                y.where(counts > 0, 0),
+                counts,
+                owner.gather(1, rows)[:, None, :, None],
+            )
 
-            split = self.split.part(members)
-            return supervise(network, partial(of_rows, loss), split, plan, workers, partial(of_rows, criterion))
+        drawn: list[Sequence[Tensor]] = []
 
-        wide, needed = self.network.part(members), self.sparse.used_inputs()[members]
-        lowest = trained(wide)
-        if ((~needed).sum(-1) >= thresholds.MANY_IDLE_INPUTS).any():
-            narrow = self.network.part(members)
-            narrow.sees.copy_(needed)
-            wide.restore(narrow.state_dict(), trained(narrow) <= lowest)
-        return wide
+        def loss(step: int) -> Tensor:
+            if not drawn:  # several steps' rows at once, which spreads the cost of preparing them
+                rows = workers.share(
+                    draw(members, budgets.BATCHES_AT_ONCE * plan.batch_size, generator).unflatten(
+                        1, (-1, plan.batch_size)
+                    )
+                )
+                drawn.extend(zip(*(x.split(rows.shape[-1], -2) for x in batch(rows.flatten(1))), strict=True))
+            x, trend, y, counts, owners = drawn.pop()
+            added, log_deviation = self._additions(network(x, quick=True), trend, folds)
+            # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
+            deviation = log_deviation.exp()
+            losses = deviation.detach() * (
+                (((y - trend[:, None]) / unit - added) / deviation).square() / 2 + log_deviation
+            )
+            if binary.any():
+                log_odds, _, size = self._log_odds(trend, added, folds)
+                losses = losses.where(~binary, nn.functional.softplus(log_odds.where(y < 0, -log_odds)) / size)
+            return (losses * (counts * (owners != copy))).sum() / plan.batch_size
 
-    def _fit_sparse(self) -> Tensor:
-        """Returns what the sparse terms leave of each row, in `unit`s, [K, N, O]."""
-        left = []
-        for k, rows in enumerate(self.split.members):
-            x = self.network.standardize(self.inputs, k)
-            y = (self.outputs - self.center[k]) / self.scale[k].where(self.scale[k] > 0, torch.inf)
-            self.sparse.fit(k, x[rows], y[rows], self.known[rows])
-            size = self.sparse.left[k].where(self.inexact[k], torch.inf)
-            left.append((y - chunked(partial(self.sparse, members=k), x, dtype=None)) / size)
-        return torch.stack(left)
+        x, trend, y, counts, owners = batch(aside)
 
-    def _shrink(self, left: Tensor) -> None:
-        """Keep the share of each output's addition that best predicts what was `left` of the rows set aside."""
-        rows = self.split.aside
-        addition = self.parts(take(self.inputs, rows), ALL)[1] * take(self.known, rows)
-        share = (addition.sign() * left).sum(1, True) / addition.abs().sum(1, True).clamp(min=1e-30)
-        self.kept.copy_(share.clamp(0, 1))
+        def errors(shares: Tensor | float = 1.0) -> Tensor:
+            mean = self._mean(trend, shares * self._additions(network(x, quick=True), trend, folds)[0], folds)
+            return (((y - mean) / unit).square() * (counts * (owners == copy))).sum(-2)
+
+        def criterion() -> Tensor:
+            each = (errors() + 1e-10).log().mT  # [K, C, copies]
+            return each.mean(1) if network.gates.shape[1] == copies else each.flatten(1)
+
+        descend(network, loss, plan, workers, criterion)
+        shares = torch.linspace(0, 1, 3).to(unit)
+        return shares[errors(shares[:, None, None, None, None]).sum(2).argmin(0)][:, None, None]
 
 
-def _moments(outputs: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(outputs: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each output's mean and spread and, if it has just two values, the share of the higher. All [1, O]."""
     counts = known.sum(0, True).clamp(min=1)
     center = (outputs.double() * known).sum(0, True) / counts
-    return center.to(outputs), (((outputs - center) ** 2 * known).sum(0, True) / counts).sqrt().to(outputs)
+    low, high = outputs.where(known, torch.inf).amin(0), outputs.where(known, -torch.inf).amax(0)
+    scale = (((outputs - center) ** 2 * known).sum(0, True) / counts).sqrt() * (low < high)
+    binary = ((outputs == low) | (outputs == high) | ~known).all(0) & (low < high)
+    return center.to(outputs), scale.to(outputs), ((outputs == high) & known).sum(0, True).to(outputs) / counts * binary

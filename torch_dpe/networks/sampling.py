@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -28,23 +27,19 @@ def take(x: Tensor, rows: Tensor) -> Tensor:
     return x.index_select(0, rows.flatten().to(x.device)).unflatten(0, rows.shape)
 
 
-@dataclass(frozen=True)
-class Split:
-    """Each fold's rows, of which some are set aside to choose between fits."""
+def evenly(weights: Tensor, count: int) -> Tensor:
+    """`count` places, each as often as its share of the `weights` says. Drawing them at random would add noise."""
+    totals = weights.double().cumsum(0)
+    return torch.searchsorted(totals, (torch.arange(count).to(totals) + 0.5) / count * totals[-1]).clamp(
+        max=len(totals) - 1
+    )
 
-    members: list[Tensor]  # all of each fold's rows
-    training: list[Tensor]
-    aside: Tensor  # [K, n]
-    key: tuple[object, ...]  # seeds the fit
 
-    @staticmethod
-    def of(members: list[Tensor], key: tuple[object, ...]) -> Split:
-        generator = seeded(*key, "split")
-        shuffled = [rows[torch.rand(len(rows), generator=generator).argsort()] for rows in members]
-        count = max(1, min(int(budgets.VALIDATION_SHARE * min(map(len, members))), budgets.VALIDATION_ROWS))
-        training = [rows[count:] if len(rows) > count else rows for rows in shuffled]
-        return Split(members, training, torch.stack([rows[:count] for rows in shuffled]), key)
-
-    def part(self, members: slice) -> Split:
-        key = self.key if members.start is None else (*self.key, members.start)
-        return Split(self.members[members], self.training[members], self.aside[members], key)
+def set_aside(members: Sequence[Tensor], total: int, copies: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Rows [K, copies · n] of each fold, and for each of the `total` rows the copy that must not train on it, or −1."""
+    count = min(int(budgets.VALIDATION_SHARE * min(map(len, members))), budgets.VALIDATION_ROWS)
+    aside = torch.stack(
+        [rows[torch.rand(len(rows), generator=generator).argsort()[: copies * count]] for rows in members]
+    )
+    owners = torch.arange(copies, device=aside.device).repeat_interleave(count).expand_as(aside)
+    return aside, aside.new_full((len(members), total), -1).scatter(1, aside, owners)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from ..settings import budgets, thresholds
+from .fitted import ALL, Fitted
 from .tensors import spread
 
 
@@ -52,78 +53,64 @@ def promising_pairs(x: Tensor, residuals: Tensor, count: int) -> Tensor:
     return pairs[:, clarity[pairs[0], pairs[1]].topk(count).indices]
 
 
-class SparseRegression(nn.Module):
-    """For each of K folds, a few terms for each output. Inputs and outputs are standardised.
+class SparseRegression(Fitted):
+    """For each fold, a few terms for each output. Inputs and outputs are standardised.
 
     Beyond an input's logged range the terms stay level, except for an output that is nearly linear, as the change of a
     position is in a velocity.
     """
 
-    edges: Tensor
-    pairs: Tensor
-    slopes: Tensor
-    onward: Tensor
-    level: Tensor
-    left: Tensor
-    dense: Tensor
+    def within(self, x: Tensor, folds: slice = ALL) -> Tensor:
+        return x.clamp(self.low[folds], self.high[folds])
 
-    def __init__(self, folds: int, inputs: int, outputs: int) -> None:
-        super().__init__()
-        products = min(inputs * (inputs + 1) // 2, budgets.PRODUCT_TERMS)
-        self.register_buffer("edges", torch.zeros(folds, 2, 1, inputs))
-        self.register_buffer("pairs", torch.zeros(folds, 2, 1, products, dtype=torch.int64))
-        self.register_buffer("slopes", torch.zeros(folds, inputs + products, outputs))
-        self.register_buffer("onward", torch.zeros(folds, inputs, outputs))
-        self.register_buffer("level", torch.zeros(folds, 1, outputs))
-        self.register_buffer("left", torch.ones(folds, 1, outputs))  # the share of each output's spread that is left
-        self.register_buffer("dense", torch.zeros(folds, 1, 1, dtype=torch.bool))  # whether some output is not sparse
+    def forward(self, x: Tensor, folds: slice = ALL) -> Tensor:
+        inside = self.within(x, folds)
+        first, second = (inside @ self.factors[folds]).chunk(2, -1)  # quicker than picking the columns out
+        terms = torch.cat([inside, first * second, x - inside], -1)
+        return torch.baddbmm(self.level[folds], terms, self.slopes[folds])
 
-    def within(self, x: Tensor, members: Any) -> Tensor:
-        return x.clamp(*self.edges[members].unbind(-3))
-
-    def _terms(self, x: Tensor, members: Any) -> Tensor:
-        first, second = (x.gather(-1, i.expand(*x.shape[:-1], -1)) for i in self.pairs[members].unbind(-3))
-        return torch.cat([x, first * second], -1)
-
-    def forward(self, x: Tensor, members: Any) -> Tensor:
-        inside = self.within(x, members)
-        beyond = (x - inside) @ self.onward[members]
-        return self.level[members] + self._terms(inside, members) @ self.slopes[members] + beyond
-
-    def fit(self, k: int, x: Tensor, y: Tensor, known: Tensor) -> None:
-        """Fold k's terms, from the entries of y [N, O] that are `known`."""
-        self.edges[k] = torch.stack(x.aminmax(dim=0))[:, None]
-        x, y, known = (column[:: math.ceil(len(x) / budgets.SPARSE_ROWS)] for column in (x, y, known))
-        patterns, pattern_of = known.unique(dim=1, return_inverse=True)
-        sets = [(rows.nonzero()[:, 0], pattern_of == i) for i, rows in enumerate(patterns.T) if rows.any()]
-        inputs, residuals = x.shape[1], torch.zeros_like(y)
-        for rows, outputs in sets:
-            slopes = _select(x[rows], y[rows][:, outputs], inputs)
-            left = y[rows][:, outputs] - x[rows] @ slopes
-            residuals[rows[:, None], outputs] = left - left.mean(0)
-            self.onward[k, :, outputs] = slopes * (left.std(0, correction=0) < thresholds.NEARLY_LINEAR)
-        self.pairs[k, :, 0] = promising_pairs(x, residuals, self.pairs.shape[-1])
-        terms, tried = self._terms(x, k), inputs * (inputs + 3) // 2
-        for rows, outputs in sets:
-            slopes = _select(terms[rows], y[rows][:, outputs], tried)
-            # An output that wants every term on offer is not sparse. Its polynomial would be wild off the data.
-            dense = (slopes != 0).sum(0) >= budgets.SPARSE_TERMS
-            plane = nn.functional.pad(self.onward[k, :, outputs], (0, 0, 0, len(slopes) - inputs))
-            self.slopes[k, :, outputs] = slopes = plane.where(dense, slopes)
-            left = y[rows][:, outputs].double() - terms[rows].double() @ slopes.double()
-            self.level[k, 0, outputs] = left.mean(0).to(y)
-            self.left[k, 0, outputs] = left.std(0, correction=0).to(y)
-            self.dense[k] |= dense.any()
+    def fit(self, samples: Sequence[tuple[Tensor, Tensor, Tensor]]) -> None:
+        """From each fold's inputs, outputs [n, O], and which of those are known."""
+        folds = [_fit(*sample) for sample in samples]
+        self.keep(**{name: torch.stack([fold[name] for fold in folds]) for name in folds[0]})
 
     def used_inputs(self) -> Tensor:
-        """Which inputs [K, 1, I] are in some term; all of them, if an output is not sparse."""
-        inputs = self.onward.shape[1]
-        used = self.slopes != 0
-        in_products = used[:, None, inputs:].any(-1).to(self.slopes)
-        counts = torch.zeros_like(self.edges[:, 0])
-        for factor in self.pairs.unbind(1):
-            counts = counts.scatter_add(-1, factor, in_products)
-        return (counts > 0) | used[:, None, :inputs].any(-1) | self.dense
+        """Which inputs are in some term of each output, [K, O, I]; all of them, if it is not sparse."""
+        inputs = self.low.shape[-1]
+        linear, products, _ = (self.slopes != 0).mT.tensor_split([inputs, -inputs], -1)
+        return linear | (products.repeat(1, 1, 2).to(self.factors) @ self.factors.mT > 0) | self.dense.mT
+
+
+def _fit(x: Tensor, y: Tensor, known: Tensor) -> dict[str, Tensor]:
+    (low, high), inputs = x.aminmax(dim=0, keepdim=True), x.shape[1]
+    x, y, known = (column[:: math.ceil(len(x) / budgets.SPARSE_ROWS)] for column in (x, y, known))
+    sets: dict[bytes, list[int]] = {}
+    for output, rows in enumerate(known.T.cpu()):
+        if rows.any():
+            sets.setdefault(rows.numpy().tobytes(), []).append(output)
+    groups = [(known[:, outputs[0]].nonzero()[:, 0], outputs) for outputs in sets.values()]
+    residuals, onward = torch.zeros_like(y), y.new_zeros(inputs, y.shape[1])
+    for rows, outputs in groups:
+        slopes = _select(x[rows], y[rows][:, outputs], inputs)
+        left = y[rows][:, outputs] - x[rows] @ slopes
+        residuals[rows[:, None], outputs] = left - left.mean(0)
+        onward[:, outputs] = slopes * (left.std(0, correction=0) < thresholds.NEARLY_LINEAR)
+    pairs = promising_pairs(x, residuals, min(inputs * (inputs + 1) // 2, budgets.PRODUCT_TERMS))
+    terms, tried = torch.cat([x, x[:, pairs[0]] * x[:, pairs[1]]], 1), inputs * (inputs + 3) // 2
+    chosen, level, size = y.new_zeros(terms.shape[1], y.shape[1]), *y.new_zeros(2, 1, y.shape[1])
+    dense = torch.zeros_like(level, dtype=torch.bool)
+    for rows, outputs in groups:
+        slopes = _select(terms[rows], y[rows][:, outputs], tried)
+        # An output that wants every term on offer is not sparse. Its polynomial would be wild off the data.
+        dense[0, outputs] = (slopes != 0).sum(0) >= budgets.SPARSE_TERMS
+        plane = nn.functional.pad(onward[:, outputs], (0, 0, 0, len(slopes) - inputs))
+        chosen[:, outputs] = slopes = plane.where(dense[0, outputs], slopes)
+        left = y[rows][:, outputs].double() - terms[rows].double() @ slopes.double()
+        level[0, outputs], size[0, outputs] = left.mean(0).to(y), left.std(0, correction=0).to(y)
+    factors = nn.functional.one_hot(pairs.flatten(), inputs).T.to(x)
+    return dict(
+        low=low, high=high, factors=factors, slopes=torch.cat([chosen, onward]), level=level, left=size, dense=dense
+    )
 
 
 def _select(x: Tensor, y: Tensor, tried: int) -> Tensor:

@@ -10,8 +10,6 @@ from torch import Tensor
 from ..policies.wrapping import CHUNK
 from ..settings import budgets
 
-_BLOCK = 64
-
 
 def spread(x: Tensor) -> Tensor:
     """Each column's standard deviation; for a constant column, its size or 1."""
@@ -23,7 +21,7 @@ def spread(x: Tensor) -> Tensor:
 def fast_dtype(like: Tensor, width: int) -> torch.dtype:
     """bfloat16 where the processor has it and a layer's `width` repays it; the data's own type otherwise."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    repaid = like.dtype == torch.float32 and like.is_cpu and width > budgets.WIDE_NETWORK
+    repaid = like.dtype == torch.float32 and like.is_cpu and width >= budgets.WIDE_NETWORK
     return torch.bfloat16 if repaid and native() else like.dtype
 
 
@@ -40,17 +38,18 @@ def chunked(function: Callable[..., Tensor], *columns: Tensor, dtype: torch.dtyp
     return result
 
 
-def neighbour_distances(points: Tensor, reference: Tensor, rank: int) -> Tensor:
-    """From each point to its `rank`-th nearest in the `reference`, or to the furthest if there are fewer.
+def slope_of(function: Callable[..., Tensor], observations: Tensor, actions: Tensor, *more: Tensor) -> Tensor:
+    """The slope [N, A] of each row's function(observations, actions, *more) in its action, a chunk at a time."""
+    slopes: list[Tensor] = []
+    for states, moved, *rest in zip(*(x.split(CHUNK) for x in (observations, actions, *more)), strict=True):
+        with torch.enable_grad():
+            moved = moved.detach().requires_grad_()
+            # A function that ignores the action has no graph, and a slope of zero.
+            slopes += torch.autograd.grad(function(states, moved, *rest).sum() + 0 * moved.sum(), moved)
+    return torch.cat(slopes).double()
 
-    topk is slow and amin is vectorised, so topk sees only the blocks of the reference that hold the least minima.
-    """
-    rank, missing, found = min(rank, len(reference)), -len(reference) % _BLOCK, []
-    squares = torch.nn.functional.pad(reference.square().sum(1), (0, missing), value=torch.inf)
-    reference = torch.nn.functional.pad(reference, (0, 0, 0, missing))
-    for part in points.split(_BLOCK):
-        blocks = torch.addmm(squares, part, reference.T, alpha=-2).unflatten(1, (-1, _BLOCK))
-        best = blocks.amin(2).topk(min(rank, blocks.shape[1]), largest=False).indices
-        least = blocks.take_along_dim(best[..., None], 1).flatten(1).topk(rank, largest=False).values[:, -1]
-        found.append((least + part.square().sum(1)).clamp(min=0).sqrt())
-    return torch.cat(found)
+
+def capped(vectors: Tensor, units: Tensor, multiple: float) -> Tensor:
+    """Each vector, shortened to at most `multiple` times the mean length. Lengths are of `vectors * units`."""
+    sizes = (vectors * units).norm(dim=-1, keepdim=True)
+    return vectors * (multiple * sizes.mean() / sizes.clamp(min=torch.finfo(sizes.dtype).tiny)).clamp(max=1)

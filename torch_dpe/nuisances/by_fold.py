@@ -1,50 +1,45 @@
-"""Learners that fit one fold at a time, through the public `fit_q` and `fit_w`: the sieve, and users' own."""
+"""Nuisances that are fitted one fold at a time, through the public `fit_q` and `fit_w`: the sieve, and users' own."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..data.transitions import Transitions
 from ..errors import InputError
+from ..networks.fitted import ALL
 from ..problem.pool import Pool
-from ..problem.problem import Problem
 from ..problem.target import Target
-from .density import Behavior
 from .interface import FittedQ
 
-Method = Callable[[Transitions, Target], Any]
+Fit = Callable[[Transitions, Target], Any]
 
 
-@dataclass(frozen=True)
-class QByFold:
-    fit_q: Method
+def given_q(fit_q: Fit, pool: Pool, target: Target) -> FittedQ:
+    """Each cost takes a turn as the reward."""
+    parts, few = [], pool.rows[(pool.fold == 0).nonzero()[:5, 0]]
+    for k in range(pool.folds):
+        rows = pool.rows[pool.trains(k)]
+        parts.append([fit_q(replace(rows, rewards=x), target.of_fold(k)) for x in rows.outcomes.T.contiguous()])
+    _check_shape("fit_q", parts[0][0](few.observations, few.actions, few.steps), len(few))
 
-    def fit(self, problem: Problem, target: Target, actions: Tensor) -> FittedQ:
-        folds, few = _each_fold(self.fit_q, problem.pool, target)
-        _check_shape("fit_q", folds[0](few.observations, few.actions, few.steps), len(few))
-        return FittedQ(folds)
+    def values(observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        each = zip(parts[folds], observations, actions, steps, strict=True)
+        return torch.stack([torch.stack([q(*place) for q in own], -1) for own, *place in each])
 
-
-@dataclass(frozen=True)
-class RatioByFold:
-    fit_w: Method
-    follows_bandwidth: bool = True
-
-    def fit(self, problem: Problem, target: Target, actions: Tensor, behavior: Behavior) -> list[Any]:
-        folds, few = _each_fold(self.fit_w, problem.pool, target)
-        if callable(folds[0]):
-            _check_shape("fit_w", folds[0](few.observations, few.steps), len(few))
-        return folds
+    return FittedQ(values, lambda k, outcome: parts[k][outcome])
 
 
-def _each_fold(method: Method, pool: Pool, target: Target) -> tuple[list[Any], Transitions]:
-    """The folds' functions, and a few rows that the first has not seen, to try it on."""
-    folds = [method(pool.rows[pool.trains(k)], target) for k in range(pool.folds)]
-    return folds, pool.rows[(pool.fold == 0).nonzero()[:5, 0]]
+def given_w(fit_w: Fit, pool: Pool, target: Target) -> list[Any]:
+    folds = [fit_w(pool.rows[pool.trains(k)], target.of_fold(k)) for k in range(pool.folds)]
+    few = pool.rows[(pool.fold == 0).nonzero()[:5, 0]]
+    if callable(folds[0]):
+        _check_shape("fit_w", folds[0](few.observations, few.steps), len(few))
+    return folds
 
 
 def _check_shape(method: str, values: Tensor, rows: int) -> None:

@@ -1,12 +1,10 @@
-"""w and d^w, as linear heads on the ratio's features. `jvp` and `vjp` are transposes, as for d^q."""
+"""w and d^w, as linear heads on the ratio's features."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from ..data.transitions import Transitions, following
-from ..runtime.workers import Workers
 from .time_blocks import Chain, TimeBlocks, ridged
 
 
@@ -22,56 +20,40 @@ class FlowHead:
         self,
         features: Tensor,
         partition: bool,
-        rows: Transitions,
+        mass: Tensor,
         ratios: Tensor,
         starts: Tensor,
-        reach: float,
+        discounts: Tensor,
         blocks: TimeBlocks,
-        workers: Workers,
     ) -> None:
-        """`features` [N, M] of the states; ρ [N], zero on unusable rows; each row's mass of starts [N]."""
-        self.partition, self.blocks, self.workers = partition, blocks, workers
-        self.discounts = reach * rows.discounts[:, None]
-        carried = ratios[:, None] * self.discounts
+        """`features` [N, M] are of the states. Each row's `mass`, ρ, mass of starts and discount are [N]."""
+        self.features, self.partition, self.blocks = features, partition, blocks
+        self.ratios, self.discounts = (mass * ratios)[:, None], discounts[:, None]
+        carried = self.ratios * self.discounts
         # Rows that the ridge would drown are dropped, since their products would be denormal, and slow.
-        carried = features * carried.where(carried > 1e-12 * carried.mean(), 0).to(features)
-        logged, weighted, within, onward, initial = workers.sum(
-            self._mass(features, rows.usable.double()),
-            self._mass(features, ratios),
-            *blocks.links(carried, features),
-            blocks.project(features, starts[:, None]),
+        within, onward = blocks.links(
+            features * carried.where(carried > 1e-12 * carried.mean(), 0).to(features), features
         )
-        self.weighted, self.per_logged = ridged(weighted, 1e-9), torch.linalg.inv(ridged(logged, 1e-9))
+        self.weighted, self.per_logged = self._gram(self.ratios), torch.linalg.inv(self._gram(mass[:, None]))
         self.chain = Chain(torch.linalg.inv(self.weighted - within), onward)
-        self.normalised = self.chain.forward(initial)
-        self.visits = self.weighted @ self.normalised
-        self.head = self.per_logged @ self.visits
+        self.normalised = self.chain.forward(blocks.project(features, starts[:, None]))
+        self.head = self.per_logged @ self.weighted @ self.normalised
 
-    def _mass(self, features: Tensor, weights: Tensor) -> Tensor:
+    def _gram(self, weights: Tensor) -> Tensor:
         if self.partition:
-            return self.blocks.project(features, weights[:, None])[..., 0].diag_embed()
-        return self.blocks.project(features, features * weights[:, None])
+            return ridged(self.blocks.project(self.features, weights)[..., 0].diag_embed(), 1e-9)
+        return ridged(self.blocks.project(self.features, self.features * weights), 1e-9)
 
-    def arriving(self, features: Tensor) -> Tensor:
-        """What arrives at a row's successor for a unit of its ρ, [N, 1]."""
-        return self.discounts * self.blocks.expand(features, self.normalised)
+    def arrivals(self, ratios: Tensor) -> Tensor:
+        """The visits that reach each row from the one before, for these masses times ρ, [N, D]."""
+        return (self.discounts * self.blocks.expand(self.features, self.normalised) * ratios).roll(1, 0)
 
-    def _leaving(self, features: Tensor) -> tuple[Tensor | float, Tensor | float]:
-        """What leaves each feature for a unit of a row's ρ: the feature, times a factor by row and one by feature."""
-        return (1.0, self.normalised) if self.partition else (self.blocks.expand(features, self.normalised), 1.0)
-
-    def jvp(self, features: Tensor, ratios: Tensor) -> Tensor:
-        """The derivative of ρ [N, P] to the d^w head [B, M, P]."""
-        by_row, by_feature = self._leaving(features)
-        left, arrived = self.workers.sum(
-            by_feature * self.blocks.project(features, by_row * ratios),
-            self.blocks.project(features, (self.arriving(features) * ratios).roll(1, 0)),
-        )
+    def derivative(self, log_ratios: Tensor) -> Tensor:
+        """From the derivative of log ρ [N, D] to the d^w head [B, M, D]."""
+        ratios, features, blocks = self.ratios * log_ratios, self.features, self.blocks
+        if self.partition:
+            left = self.normalised * blocks.project(features, ratios)
+        else:
+            left = blocks.project(features, blocks.expand(features, self.normalised) * ratios)
+        arrived = blocks.project(features, self.arrivals(ratios))
         return self.per_logged @ (left + self.weighted @ self.chain.forward(arrived - left))
-
-    def vjp(self, features: Tensor, head: Tensor) -> Tensor:
-        by_row, by_feature = self._leaving(features)
-        visits = self.per_logged @ self.workers.sum(head)[0]
-        worth = self.chain.backward(self.weighted @ visits)
-        onward = following(self.blocks.expand(features, worth))
-        return by_row * self.blocks.expand(features, by_feature * (visits - worth)) + self.arriving(features) * onward

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,28 +14,27 @@ from torch.distributions import Distribution, Independent
 from ..data.transitions import Transitions
 from ..errors import InputError
 from ..formulas.kernels import SHAPES, Support
-from ..networks.ensemble import ALL
-from ..networks.regression import Regression
-from ..networks.sampling import take
-from ..networks.supervised import Plan
+from ..model.usual import Usual
+from ..networks.descent import Plan, descend
+from ..networks.fitted import ALL, Fitted
+from ..networks.mlp import MLPs
+from ..networks.sampling import draw, set_aside, take
 from ..networks.tensors import chunked, spread
 from ..policies.wrapping import takes_time
-from ..problem.pool import Pool
 from ..problem.support import resolution
 from ..settings import budgets
 
 Density = Callable[[Tensor, Tensor, Tensor], Tensor]  # (observations, actions, steps) to log π_b(a|s), [N]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Behavior:
     """What is known of the logging policy."""
 
+    usual: Usual
     densities: Sequence[Density]  # one for each fold
     logged: bool  # whether the logged propensities give π_b at the logged actions
     noise: Tensor  # [A], its standard deviation around each state
-    on_pool: Tensor  # [K, N], each fold's log π_b(a|s) on the pool's rows
-    moments: Callable[[Tensor, Tensor], Tensor]  # (observations, steps) to the action's mean and deviation, [N, 2, A]
     remarks: Sequence[str]  # why logged propensities were not used
 
     def log_density(self, k: int, rows: Transitions) -> Tensor:
@@ -50,73 +48,67 @@ def log_density(density: Density | None, rows: Transitions) -> Tensor:
     return chunked(density, rows.observations, rows.actions, rows.steps).clamp(min=-1e4)
 
 
-class BehaviorModel(nn.Module):
-    """For each fold, a mixture of Gaussians around a regression of the action, censored or mirrored like the kernel.
+class Mixture(Fitted):
+    """For each fold, a mixture of Gaussians around the usual action, censored or mirrored like the kernel.
 
     A small share goes to one broad Gaussian, so that a thin fitted tail cannot blow up a weight.
     """
 
-    spread: Tensor
-    floor: Tensor
-    broad: Tensor
-
-    def __init__(self, pool: Pool, width: int) -> None:
+    def __init__(self, usual: Usual) -> None:
         super().__init__()
-        self.pool, rows, members = pool, pool.rows, pool.members()
-        inputs, known = pool.inputs(rows.observations, None, rows.steps), torch.ones_like(rows.actions).bool()
-        extra = budgets.MIXTURE_COMPONENTS * (1 + 2 * rows.actions.shape[1])
-        self.regression = Regression(inputs, rows.actions, known, pool.split("behavior"), [width, width], extra)
-        gaps = torch.stack([resolution(rows.actions[m]) for m in members])[:, None]
-        self.register_buffer("spread", torch.stack([spread(rows.actions[m]) for m in members])[:, None])
-        self.register_buffer("floor", torch.maximum(0.7 * gaps, 0.005 * self.spread))
-        self.register_buffer("broad", self.floor.new_full((pool.folds, 1), budgets.BROAD_SHARES[0]))
+        self.network, support = MLPs(), usual.pool.support
+        self.support = Support(usual.pool.warp(support.bounds), support.atoms, support.walls)
+        vars(self)["usual"] = usual  # it is saved by its own owner
 
-    def _mixture(self, mean: Tensor, extra: Tensor, members: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The components' log shares [..., C], and their means and standard deviations [..., C, A]."""
-        extra, unit = extra.unflatten(-1, (budgets.MIXTURE_COMPONENTS, -1)), self.regression.unit[members].unsqueeze(-2)
-        shift, log_scale = extra[..., 1:].chunk(2, -1)
-        apart = torch.linspace(-0.75, 0.75, extra.shape[-2]).to(mean)[:, None]  # equal components would stay equal
+    def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        warp = self.usual.pool.warp
+        return self._log_density(*self._given(observations, steps, folds), warp(actions), folds) + warp.log_slope(
+            actions
+        ).sum(-1)
+
+    def _given(self, observations: Tensor, steps: Tensor, folds: slice) -> tuple[Tensor, Tensor, Tensor]:
+        regression = self.usual.regression
+        standard = regression.scaler(self.usual.pool.inputs(observations, None, steps), folds)
+        return regression.sparse.within(standard, folds), *self.usual(observations, steps, folds)
+
+    def _log_density(
+        self, inputs: Tensor, mean: Tensor, deviation: Tensor, actions: Tensor, folds: slice = ALL
+    ) -> Tensor:
+        shape = self.network(inputs, folds)[:, 0].unflatten(-1, (budgets.MIXTURE_COMPONENTS, -1))
+        (shift, log_scale), unit = shape[..., 1:].chunk(2, -1), deviation[..., None, :]
+        apart = torch.linspace(-0.75, 0.75, shape.shape[-2]).to(mean)[:, None]  # equal components would stay equal
         apart = apart / mean.shape[-1] ** 0.5
-        scale = unit * (1 - apart.square().mean()).sqrt() * log_scale.clamp(max=2).exp()
-        scale = torch.hypot(scale, self.floor[members].unsqueeze(-2))
-        return extra[..., 0].log_softmax(-1), mean.unsqueeze(-2) + unit * (shift + apart), scale
-
-    def _log_density(self, actions: Tensor, mean: Tensor, extra: Tensor, members: Any) -> Tensor:
-        log_shares, means, scales = self._mixture(mean, extra, members)
-        log_prob = partial(self.pool.support.log_prob, SHAPES["gaussian"])
-        fitted = (log_prob(actions.unsqueeze(-2), means, scales) + log_shares).logsumexp(-1)
-        broad, share = log_prob(actions, self.regression.center[members], self.spread[members]), self.broad[members]
-        return torch.logaddexp(fitted + (1 - share).log(), broad + share.log())
-
-    def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, members: Any = ALL) -> Tensor:
-        trend, addition, extra = self.regression.parts(self.pool.inputs(observations, None, steps), members)
-        return self._log_density(actions, trend + self.regression.unit[members] * addition, extra, members)
-
-    def moments(self, observations: Tensor, steps: Tensor, k: int) -> Tensor:
-        """Fold k's mean and standard deviation of the action, [N, 2, A]."""
-        center, extra = self.regression(self.pool.inputs(observations, None, steps), k)
-        log_shares, means, scales = self._mixture(center, extra, k)
-        shares = log_shares.exp()[..., None]
-        mean = (shares * means).sum(-2, keepdim=True)
-        variance = (shares * ((means - mean) ** 2 + scales**2)).sum(-2, keepdim=True) - self.floor[k] ** 2
-        return torch.cat([mean, variance.maximum((0.005 * self.spread[k]) ** 2).sqrt()], -2)
-
-    def fit(self, plan: Plan) -> None:
-        regression, rows = self.regression, self.pool.rows
-
-        def loss(batch: Tensor, errors: Tensor, extra: Tensor, members: slice) -> Tensor:
-            actions = take(rows.actions, batch)
-            return -self._log_density(actions, actions - regression.unit[members] * errors, extra, members).mean(1)
-
-        regression.fit(loss, plan, self.pool.workers, shrink=False)  # the components lean on the whole mean
-        aside, likelihoods = (
-            [take(x, regression.split.aside) for x in (rows.observations, rows.actions, rows.steps)],
-            [],
+        scales = unit * (1 - apart.square().mean()).sqrt() * log_scale.clamp(max=2).exp()
+        log_prob = partial(self.support.log_prob, SHAPES["gaussian"])
+        each = log_prob(
+            actions[..., None, :], mean[..., None, :] + unit * (shift + apart), scales.hypot(self.floor[folds])
         )
-        for share in budgets.BROAD_SHARES:
-            self.broad.fill_(share)
-            likelihoods.append(self(*aside).mean(1, keepdim=True))
-        self.broad.copy_(self.broad.new_tensor(budgets.BROAD_SHARES)[torch.stack(likelihoods).argmax(0)])
+        fitted = (each + shape[..., 0].log_softmax(-1)).logsumexp(-1) + math.log(1 - budgets.BROAD_SHARE)
+        broad = log_prob(actions, self.usual.regression.center[folds], self.usual.spread[folds])
+        return fitted.logaddexp(broad + math.log(budgets.BROAD_SHARE))
+
+    def fit(self, width: int, plan: Plan) -> None:
+        pool, generator = self.usual.pool, self.usual.pool.generator("density")
+        rows, members, actions = pool.rows, pool.members(), pool.warp(pool.rows.actions)
+        gaps = torch.stack([resolution(actions[x]) for x in members])[:, None]
+        self.keep(floor=torch.maximum(0.7 * gaps, 0.005 * self.usual.spread)[:, None])
+        gates = torch.where(self.usual.regression.relevant.any(1, True), 1.0, budgets.IDLE_GATE).to(actions)
+        self.network.start(
+            gates, [width, budgets.MIXTURE_COMPONENTS * (1 + 2 * actions.shape[1])], [(pool.seed, "density")]
+        )
+
+        def examples(chosen: Tensor) -> list[Tensor]:
+            return [*self._given(take(rows.observations, chosen), take(rows.steps, chosen), ALL), take(actions, chosen)]
+
+        aside, owners = set_aside(members, len(rows), 1, generator)
+        training = [x[owners[k, x] < 0] for k, x in enumerate(members)]
+        held, used = examples(aside), examples(draw(training, min(2 * len(rows), budgets.SPARSE_ROWS), generator))
+
+        def loss(step: int) -> Tensor:
+            chosen = pool.workers.share(torch.randint(used[0].shape[1], (plan.batch_size,), generator=generator))
+            return -self._log_density(*(x[:, chosen] for x in used)).sum() / plan.batch_size
+
+        descend(self.network, loss, plan, pool.workers, lambda: -self._log_density(*held).sum(1, True))
 
 
 def known_density(behavior: Callable[..., Distribution], support: Support) -> Density:

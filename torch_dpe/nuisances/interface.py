@@ -9,9 +9,8 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ..formulas.kernels import Kernel
-from ..model.foresight import Foresight
-from ..problem.pool import Pool
-from ..problem.problem import Problem
+from ..model.audit import Audit
+from ..model.rollouts import Critic, Rollouts, Step
 from ..problem.target import Target
 from .density import Behavior
 
@@ -42,6 +41,14 @@ class Basis:
     partition: bool = False  # whether each row is non-negative and sums to one
 
 
+@dataclass(frozen=True, kw_only=True)
+class LearnedBasis(Basis):
+    """w is `base`, times the head that is solved on the features. If `base` is `final`, the head gives only d^w."""
+
+    base: Ratio
+    final: bool
+
+
 def _no_features(observations: Tensor, *rest: Tensor) -> Tensor:
     return observations[:, :0]
 
@@ -56,30 +63,28 @@ def w_basis(w: Ratio | Basis | None) -> Callable[..., Tensor]:
     return w.features if isinstance(w, Basis) else getattr(w, "derivative", _no_features)
 
 
+def base_of(w: Ratio | Basis | None, reach: float) -> Ratio:
+    """What the head's w multiplies, if there is a head. The network is for all the visits, so a short reach has none."""
+    if isinstance(w, LearnedBasis) and reach == 1:
+        return w.base
+    return w if callable(w) else lambda observations, steps: observations.new_ones(len(steps))
+
+
 @dataclass(frozen=True)
 class FittedQ:
-    """Each fold's q, or None for an estimator that has none."""
-
-    folds: list[Any]
+    values: Critic
+    part: Callable[[int, int], Any] = lambda k, outcome: None  # what has the attributes of one fold's QFunction
+    trunk: Critic = lambda observations, *_: observations[..., :0]  # hidden units, for the weights to balance
     drift: Tensor | None = None  # [K], how far a network's values were still moving
-    trunk: Callable[[Tensor], Tensor] | None = None  # hidden units on `Pool.inputs`, for the weights to balance
-    foresee: Callable[[Pool, Target, int], Foresight | None] = lambda *_: None  # if a model stands behind q
+    learned: bool = False  # by the library's own networks
 
 
-class QLearner(Protocol):
-    """A way to learn q. `actions` are τ on the pool's rows."""
+@dataclass(frozen=True)
+class Imagined:
+    """Training's roll-outs, and the step by which their slopes are found."""
 
-    def fit(self, problem: Problem, target: Target, actions: Tensor) -> FittedQ: ...
-
-
-class RatioLearner(Protocol):
-    """A way to learn w: a Ratio or a Basis for each fold."""
-
-    @property
-    def follows_bandwidth(self) -> bool:
-        """Whether each bandwidth needs a fit of its own."""
-
-    def fit(self, problem: Problem, target: Target, actions: Tensor, behavior: Behavior) -> list[Any]: ...
+    path: Rollouts
+    step: Step
 
 
 @dataclass(frozen=True)
@@ -87,9 +92,9 @@ class Nuisances:
     """One policy's q, w and π_b, each fitted once for each fold, and the bandwidths that they serve."""
 
     target: Target
-    actions: Tensor  # τ on the pool's rows
-    q: FittedQ
-    w: list[Any]  # Ratio or Basis, or None if the estimator has no marginal weights
-    behavior: Behavior
     kernels: Sequence[Kernel]
-    foresight: Foresight | None = None  # where the model's roll-outs take part
+    behavior: Behavior
+    q: FittedQ
+    w: Sequence[Ratio | Basis | None]  # None if the estimator has no marginal weights
+    audit: Audit | None = None  # where a model takes part
+    imagined: Imagined | None = None

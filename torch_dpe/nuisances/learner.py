@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,145 +13,172 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..formulas.kernels import Kernel
+from ..model.audit import Audit
+from ..model.caution import Caution
+from ..model.dynamics import Dynamics
+from ..model.imagination import Imagination
+from ..model.rollouts import Critic, from_the_starts, roll
+from ..networks.fitted import of_fold
+from ..networks.sampling import draw
 from ..policies.wrapping import Policy
-from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
-from ..runtime.cores import meanwhile
-from ..settings import thresholds
-from .by_fold import QByFold, RatioByFold
+from ..settings import budgets, thresholds
+from .by_fold import given_q, given_w
 from .density import Behavior, Density, known_density, log_density, noise_scale
-from .interface import FittedQ, Nuisances, QLearner, RatioLearner
-from .neural import Networks, NeuralQ, NeuralRatio
+from .interface import FittedQ, Imagined, Nuisances
+from .neural import Networks
 from .settings import Neural, kind_named
 
 
 class Learner:
     """Holds the networks between fits, so that policies share what no policy changes, and refits start warm."""
 
-    def __init__(self, problem: Problem, brief: bool = False) -> None:
-        self.brief = brief  # as in `Budget`
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem  # its pool gives the networks their scales, the one-step model and the density
-        chosen = _chosen(problem.options.nuisances)
-        self.settings = chosen if isinstance(chosen, Neural) else Neural()
-        self.q: QLearner = QByFold(chosen.fit_q) if hasattr(chosen, "fit_q") else NeuralQ(self.networks)
-        self.w: RatioLearner = RatioByFold(chosen.fit_w) if hasattr(chosen, "fit_w") else NeuralRatio(self.networks)
-        self._behavior: tuple[Pool, Behavior] | None = None
-
-    @cached_property
-    def networks(self) -> Networks:
-        return Networks(self.problem.pool, self.settings, self.problem.fine, self.brief)
-
-    @property
-    def has_networks(self) -> bool:
-        return "networks" in vars(self)
-
-    @property
-    def repeats(self) -> int:
-        """How often to deal the folds. Only networks for q leave much to luck."""
-        return self.networks.budget.repeats if isinstance(self.q, NeuralQ) and self.problem.pool.folds > 1 else 1
+        chosen, estimator = _chosen(problem.options.nuisances), problem.estimator
+        self.settings: Neural = chosen if isinstance(chosen, Neural) else getattr(chosen, "networks", Neural())
+        self.fit_q, self.fit_w = getattr(chosen, "fit_q", None), getattr(chosen, "fit_w", None)
+        learns_q, learns_w = (
+            estimator.q_at != "none" and not self.fit_q,
+            estimator.weights == "marginal" and not self.fit_w,
+        )
+        modelled = self.settings.model and (learns_q or learns_w) or (learns_q and not problem.pool.sequential)
+        self.networks = Networks(problem, self.settings, modelled)
 
     @property
     def parallel(self) -> bool:
         """Whether policies can be fitted side by side. A user's own nuisances may not be safe for that."""
-        own = isinstance(self.q, NeuralQ) and isinstance(self.w, NeuralRatio)
-        return own and self.problem.pool.parallel and not callable(self.problem.options.behavior)
+        return not (self.fit_q or self.fit_w or callable(self.problem.options.behavior)) and self.problem.pool.parallel
 
-    def prepare(self) -> None:
-        """Fit all that no policy changes."""
-        networks = self.networks
-        beside = self.problem.pool.parallel and not networks.behavior.regression.trained
-        with meanwhile(lambda: networks.fitted_behavior().state_dict(), beside) as density:
-            if isinstance(self.q, NeuralQ) and self.problem.estimator.q_at != "none":
-                networks.fit_outcomes()
-            networks.behavior.load_state_dict(density())
-
-    def prepared(self) -> dict[str, Any]:
-        """The same, as a job: its result is for `networks.load_state_dict`."""
-        self.prepare()
-        return self.networks.state_dict()
+    def prepare(self) -> Behavior:
+        """Fit all that no policy changes, unless that is done. If the rows are no longer the same, the fits go on warm."""
+        rows = self.problem.rows
+        seen = torch.cat([rows.mass.sum(0, True), rows.mass @ rows.observations.double().abs()])
+        if not (self.networks.fitted and torch.allclose(self.networks.seen, seen, rtol=1e-9)):
+            self.networks.prepare()
+            self.networks.keep(seen=seen)
+        return self.behavior
 
     def twin(self) -> Learner:
         """A learner for another policy, which shares what this one has prepared."""
         twin = copy.copy(self)
         twin.networks = self.networks.twin()
-        twin.q = NeuralQ(twin.networks) if isinstance(self.q, NeuralQ) else self.q
-        twin.w = NeuralRatio(twin.networks) if isinstance(self.w, NeuralRatio) else self.w
         return twin
 
-    def fit(self, problem: Problem, policy: Policy, kernels: Sequence[Kernel], warm: bool = False) -> list[Nuisances]:
-        """Nuisances for all the `kernels`, in as few fits as will serve them. Unless `warm`, each starts afresh."""
-        if problem.estimator.smoothing > 0 or self.w.follows_bandwidth:
-            return [self._fit(problem, policy, kernel, [kernel], warm) for kernel in kernels]
+    def fit(
+        self, problem: Problem, policies: Sequence[Policy], kernels: Sequence[Kernel], turn: int = 0
+    ) -> list[Nuisances]:
+        """Nuisances for all the `kernels`, in as few fits as will serve them. After `turn` 0, the fits go on warm."""
+        if problem.estimator.smoothing > 0 or self.fit_w:
+            return [self._fit(problem, policies, kernel, [kernel], turn) for kernel in kernels]
         pilot = kernels[min(1, len(kernels) - 1)] if isinstance(problem.options.bandwidth, str) else kernels[0]
-        return [self._fit(problem, policy, pilot, kernels, warm)]
+        return [self._fit(problem, policies, pilot, kernels, turn)]
 
-    def _fit(self, problem: Problem, policy: Policy, pilot: Kernel, served: Sequence[Kernel], warm: bool) -> Nuisances:
-        estimator, nothing = problem.estimator, [None] * problem.pool.folds
-        target = Target(policy, pilot, estimator.smoothing, problem.estimand)
-        actions = target.actions(problem.rows.observations, problem.rows.steps)
-        behavior = self.behavior(problem)
-        if not warm and self.has_networks:
-            self.networks.reset()
-        q = self.q.fit(problem, target, actions) if estimator.q_at != "none" else FittedQ(nothing)
-        w = self.w.fit(problem, target, actions, behavior) if estimator.weights == "marginal" else nothing
-        return Nuisances(target, actions, q, w, behavior, served)
+    def _fit(
+        self, problem: Problem, policies: Sequence[Policy], pilot: Kernel, served: Sequence[Kernel], turn: int
+    ) -> Nuisances:
+        networks, model, pool, estimator = self.networks, self.networks.model, problem.pool, problem.estimator
+        target = Target(policies, pilot, estimator.smoothing, problem.estimand, networks.usual.draw)
+        generator, imagined, lessons = pool.generator("fit", turn), None, None
+        if turn == 0:
+            networks.forget_the_policy()
 
-    def behavior(self, problem: Problem) -> Behavior:
-        """π_b on the problem's pool."""
-        if self._behavior is None or self._behavior[0] is not problem.pool:
-            on_pool = torch.stack([log_density(self._at_logged(k), problem.rows) for k in range(problem.pool.folds)])
-            moments = partial(self.networks.fitted_behavior().moments, k=0)
-            behavior = Behavior(self._densities, self._logged, self.noise, on_pool, moments, self._objections)
-            self._behavior = problem.pool, behavior
-        return self._behavior[1]
-
-    @cached_property
-    def noise(self) -> Tensor:
-        """The logging policy's standard deviation around each state, [A]."""
-        pool = self.problem.pool
-        held_out = [pool.rows[(pool.fold == k) & pool.rows.usable] for k in range(pool.folds)]
-        log_probs = torch.cat([log_density(self._at_logged(k), rows) for k, rows in enumerate(held_out)])
-        observations = torch.cat([rows.observations for rows in held_out])
-        actions = torch.cat([rows.actions for rows in held_out])
-        return noise_scale(observations, actions, log_probs, pool.support)
-
-    @property
-    def _logged(self) -> bool:
-        return (
-            self.problem.options.behavior is None and self.problem.data.log_probs is not None and not self._objections
+        given = None if estimator.q_at == "none" or not self.fit_q else given_q(self.fit_q, pool, target)
+        if isinstance(model, Dynamics) and problem.method.imagined:
+            earlier = given.values if given else networks.q if networks.q.fitted else None
+            imagined = self.imagine(problem, target, earlier, networks.imagination, generator)
+            lessons = imagined.path
+        elif isinstance(model, Dynamics) and estimator.q_at != "none" and not given:
+            lessons = roll(model.step, target, *self._lessons(problem, generator), generator)
+        nothing = FittedQ(
+            lambda observations, *_: observations.new_zeros(*observations.shape[:2], 1 + pool.rows.costs.shape[1])
         )
+        q = nothing if estimator.q_at == "none" else given or networks.fit_q(pool, target, lessons, generator)
+
+        audit, learns_w = self.audit(problem, target, q), estimator.weights == "marginal" and not self.fit_w
+        w: Sequence[Any] = [None] * pool.folds
+        if learns_w:
+            w = networks.fit_w(problem, target, self.behavior, audit and audit.path, generator)
+        elif estimator.weights == "marginal" and self.fit_w:
+            w = given_w(self.fit_w, pool, target)
+        return Nuisances(target, served, self.behavior, q, w, audit, imagined)
+
+    def audit(self, problem: Problem, target: Target, q: FittedQ) -> Audit | None:
+        if (model := self.networks.model) is None or (q.values is model and problem.rows.usable.all()):
+            return None
+        path, episodes = from_the_starts(model.step, target, problem.pool, problem.effort)
+        return Audit.of(model, q.values, target, path, episodes, problem.effort.draws)
+
+    def for_others(self, problem: Problem, fit: Nuisances, policies: Sequence[Policy]) -> Nuisances:
+        """The same q and w for policies that have moved since. Their roll-outs from the starts are made again."""
+        target = replace(fit.target, policies=policies)
+        return replace(fit, target=target, audit=self.audit(problem, target, fit.q))
+
+    def _lessons(self, problem: Problem, generator: torch.Generator) -> tuple[Tensor, Tensor, int]:
+        """Where enough roll-outs to teach q begin, and their length. A quarter begin at the starts."""
+        pool, plan = problem.pool, self.networks.q_plan()
+        length, count = problem.effort.lessons(plan.steps * plan.batch_size)
+        starts = draw(pool.members(), count, generator)
+        starts[:, ::4] = draw(pool.members(pool.starts), count, generator)[:, ::4]
+        return pool.rows.observations[starts], pool.rows.steps[starts], length
+
+    def imagine(
+        self,
+        problem: Problem,
+        target: Target,
+        q: Critic | None,
+        imagination: Imagination,
+        generator: torch.Generator,
+        brief: bool = False,
+    ) -> Imagined:
+        """If `brief`, only as many roll-outs as are differentiated."""
+        model = self.networks.model
+        assert isinstance(model, Dynamics)
+        caution = self._caution if problem.method.caution else None
+        observations, steps, length = self._lessons(problem, generator)
+        some = slice(budgets.SLOPE_ROLLOUTS if brief else None)
+        path = imagination.roll(model, caution, q, target, observations[:, some], steps[:, some], length, generator)
+        return Imagined(path, model.step if caution is None else caution.fenced_step)
 
     @cached_property
-    def _objections(self) -> list[str]:
-        """Why the logged propensities will not do, if they would otherwise be used."""
-        problem = self.problem
-        if problem.options.behavior is not None or problem.data.log_probs is None:
-            return []
-        if problem.support.atoms.any():
-            return [
-                "Some logged actions were clipped onto a bound, where log_probs cannot give their probability, "
-                "so the behaviour density was fitted."
-            ]
-        # No density can explain held-out actions better than the true one does.
-        rows = problem.rows[(problem.pool.fold == 0) & problem.rows.usable]
-        gain = (log_density(self._densities[0], rows) - rows.log_probs).mean() / rows.actions.shape[1]
-        if gain > thresholds.PROPENSITY_MISFIT:
-            return [
-                "The logged log_probs explain the actions far worse than a fitted density does, so they cannot be "
-                "the logging policy's. The fitted density was used instead."
-            ]
-        return []
-
-    def _at_logged(self, k: int) -> Density | None:
-        return None if self._logged else self._densities[k]
+    def _caution(self) -> Caution:
+        assert isinstance(self.networks.model, Dynamics)
+        return Caution(self.networks.model, self.problem.method.caution, self.behavior.noise)
 
     @cached_property
-    def _densities(self) -> list[Density]:
-        problem, folds = self.problem, range(self.problem.pool.folds)
-        if callable(problem.options.behavior):
-            return [known_density(problem.options.behavior, problem.support) for _ in folds]
-        return [partial(self.networks.fitted_behavior(), members=k) for k in folds]
+    def behavior(self) -> Behavior:
+        problem, pool, folds = self.problem, self.problem.pool, range(self.problem.pool.folds)
+        known = problem.options.behavior
+        densities = [
+            known_density(known, pool.support) if callable(known) else of_fold(self.networks.density, k) for k in folds
+        ]
+        offered = known is None and problem.data.log_probs is not None
+        remarks = _objections(problem, densities[0]) if offered else []
+        logged, held_out = offered and not remarks, [pool.rows[(pool.fold == k) & pool.rows.usable] for k in folds]
+        log_probs = torch.cat([log_density(None if logged else x, y) for x, y in zip(densities, held_out, strict=True)])
+        observations, actions = (
+            torch.cat([getattr(x, name) for x in held_out]) for name in ("observations", "actions")
+        )
+        noise = noise_scale(observations, actions, log_probs, pool.support)
+        return Behavior(self.networks.usual, densities, logged, noise, remarks)
+
+
+def _objections(problem: Problem, fitted: Density) -> list[str]:
+    """Why the logged propensities will not do."""
+    if problem.support.atoms.any():
+        return [
+            "Some logged actions were clipped onto a bound, where log_probs cannot give their probability, "
+            "so the behaviour density was fitted."
+        ]
+    # No density can explain held-out actions better than the true one does.
+    rows = problem.rows[(problem.pool.fold == 0) & problem.rows.usable]
+    if (log_density(fitted, rows) - rows.log_probs).mean() / rows.actions.shape[1] > thresholds.PROPENSITY_MISFIT:
+        return [
+            "The logged log_probs explain the actions far worse than a fitted density does, so they cannot be "
+            "the logging policy's. The fitted density was used instead."
+        ]
+    return []
 
 
 def _chosen(nuisances: Any) -> Any:

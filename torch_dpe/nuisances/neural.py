@@ -1,150 +1,151 @@
-"""The default nuisances: the networks for all the folds, and the order in which they are trained."""
+"""The default nuisances: the networks for all the folds, and how each is trained."""
 
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..formulas.scores import ratio
 from ..model.dynamics import Dynamics
-from ..model.foresight import Foresight
 from ..model.imagination import Imagination
-from ..model.rollouts import Rollouts, roll
-from ..networks.sampling import draw
-from ..networks.supervised import Plan
+from ..model.outcomes import Outcomes
+from ..model.rollouts import Rollouts
+from ..model.usual import Usual
+from ..networks.descent import Plan
+from ..networks.fitted import Fitted, of_fold
+from ..networks.regression import Design
+from ..networks.tensors import chunked
 from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..problem.target import Target
 from ..settings import budgets
-from . import backups
-from .density import Behavior, BehaviorModel
-from .interface import Basis, FittedQ
-from .outcome import FoldOutcome, Outcome
-from .q import FoldQ, QNetwork
+from .d_w import FlowHead
+from .density import Behavior, Mixture
+from .interface import Basis, FittedQ, LearnedBasis
+from .q import Features, QNetwork
 from .settings import Neural
-from .w import RatioNetwork
+from .time_blocks import TimeBlocks, count_blocks
+from .w import RatioNetwork, Visits
 
 
-class Networks(nn.Module):
+class Networks(Fitted):
     """Every network that a problem may need. Each is trained when first asked for, unless it was loaded."""
 
-    def __init__(self, pool: Pool, settings: Neural, fine: bool, brief: bool) -> None:
+    def __init__(self, problem: Problem, settings: Neural, modelled: bool) -> None:
         super().__init__()
-        self.pool, self.settings, self.fine = pool, settings, fine
-        self.sequential = bool(pool.rows.discounts.any())
-        span = float(pool.estimand.remaining(torch.zeros(()))) if self.sequential else 1.0
-        rows = int(pool.rows.usable.sum())
-        self.budget = budgets.Budget(rows, span, pool.estimand.horizon, settings.batch_size, brief and self.sequential)
-        self.width = settings.width or self.budget.width
-        self.behavior = BehaviorModel(pool, settings.width or self.budget.density_width)
-        hidden = [self.width] * self.budget.model_depth
-        self.dynamics = Dynamics(pool, hidden) if settings.model and self.sequential else None
-        self.outcome = None if self.sequential else Outcome(pool, self.width)
-        self.imagination: Imagination | None = None  # only in training
-        self.reset()
+        self.pool, self.effort, self.settings, pool = problem.pool, problem.effort, settings, problem.pool
+        self.width = settings.width or self.effort.width
+        self.usual = Usual(pool)
+        self.density = Mixture(self.usual)
+        self.model = (Dynamics if pool.sequential else Outcomes)(pool, self.usual) if modelled else None
+        self.forget_the_policy()
 
-    def reset(self) -> None:
-        """Forget the policy."""
-        self.q = QNetwork(self.pool, self.width) if self.sequential else None
-        unused = getattr(self, "ratio", None)  # copying it is much quicker than finding its cells again
-        if unused is None or unused.network.trained:
-            self.ratio = RatioNetwork(self.pool, *self.budget.cells(self.fine))
-        else:
-            self.ratio = copy.deepcopy(unused)
+    def forget_the_policy(self) -> None:
+        self.q, self.ratio, self.imagination = QNetwork(self.pool), RatioNetwork(self.pool), Imagination()
 
     def twin(self) -> Networks:
-        """Shares what no policy changes, and has its own place for q and w."""
+        """Shares what no policy changes, and has its own q and w."""
         twin = copy.copy(self)
         twin._modules = dict(self._modules)
+        twin.forget_the_policy()
         return twin
 
-    def plan(self, given: int | None, steps: int, scale: int = 1) -> Plan:
-        """A `scale` of 2 doubles the batch and the rate, which spreads the optimiser's cost over more rows."""
-        batch_size = max(scale * self.budget.batch_size, self.pool.workers.size)
-        return Plan(steps if given is None else given, batch_size, scale * self.settings.learning_rate)
+    def _plan(self, given: int | None, steps: int, rate: float, batch: float = 1) -> Plan:
+        size = max(int(batch * min(self.effort.batch_size, self.settings.batch_size)), 2 * self.pool.workers.size)
+        return Plan(steps if given is None else given, size, rate * self.settings.learning_rate)
 
-    def fitted_behavior(self) -> BehaviorModel:
-        if not self.behavior.regression.trained:
-            plan = self.plan(self.settings.behavior_steps, budgets.DENSITY_STEPS, 2)
-            self.behavior.fit(replace(plan, batch_size=min(plan.batch_size, budgets.DENSITY_BATCH)))
-        return self.behavior
+    def prepare(self) -> None:
+        """Fit what no policy changes. Networks that were fitted before go on from where they are."""
+        effort, settings, narrow = self.effort, self.settings, self.settings.width or 32
+        plan = self._plan(settings.behavior_steps, effort.behavior_steps, 4)
+        self.usual.fit(Design([settings.width or max(32, self.width // 2)] * 2, effort.large), plan)
+        lasso = budgets.LASSO / effort.rows**0.5
+        self.density.fit(narrow // 2 or 1, replace(plan, steps=plan.steps // 4, rate=plan.rate, lasso=lasso))
+        if self.model is not None:
+            given = settings.model_steps if self.pool.sequential else settings.steps
+            plan = (
+                self._plan(given, effort.model_steps, 2, 2)
+                if effort.large
+                else self._plan(given, effort.model_steps, 4)
+            )
+            self.model.fit(Design([self.width] * (2 + effort.large), effort.large), plan)
 
-    def fit_outcomes(self) -> None:
-        """The part of q that no policy changes: the one-step model, or the regression of a single step's reward."""
-        if self.outcome is not None and not self.outcome.regression.trained:
-            self.outcome.fit(self.plan(self.settings.steps, self.budget.model_steps, 2))
-        if self.dynamics is not None and not self.dynamics.regression.trained:
-            self.dynamics.fit(self.plan(self.settings.model_steps, self.budget.model_steps, 2))
+    def _gates(self) -> Tensor:
+        """For the observations, [K, S]."""
+        states = self.pool.rows.observations
+        if self.model is None:
+            return states.new_ones(self.pool.folds, states.shape[1])
+        return torch.where(self.model.matters(), 1.0, budgets.IDLE_GATE).to(states)
+
+    def q_plan(self) -> Plan:
+        settings, effort, rate = self.settings, self.effort, 1 if self.effort.large else 8
+        if self.q.fitted:
+            return self._plan(settings.refit_steps, effort.refit_steps, max(1, rate // 2))
+        return self._plan(settings.steps, effort.q_steps(self.model is not None), rate)
+
+    def fit_q(self, pool: Pool, target: Target, lessons: Rollouts | None, generator: torch.Generator) -> FittedQ:
+        """Fitted-Q iteration on the logs and the model's `lessons`. For a single step, the model is q."""
+        if not self.pool.sequential:
+            assert self.model is not None
+            return FittedQ(self.model, trunk=self.model.trunk, learned=True)
+        q, plan = self.q, self.q_plan()
+        if not q.fitted:
+            q.start(self.settings.width or min(self.width, 96), self._gates())
+        sources = [q.logged(pool, target, generator)] + ([] if lessons is None else [q.rolled(lessons, generator)])
+        drift = q.iterate(sources, plan)
+        return FittedQ(q, lambda k, _: Features(q, k), q.trunk, drift if lessons is None else None, True)
+
+    def fit_w(
+        self, problem: Problem, target: Target, behavior: Behavior, path: Rollouts | None, generator: torch.Generator
+    ) -> list[Basis]:
+        """From the model's roll-outs, or without those from the visits that the flow equation finds."""
+        pool, network, settings, effort = problem.pool, self.ratio, self.settings, self.effort
+        if not self.pool.sequential and self.pool.rows.usable.all():  # w is 1
+            return [Basis(lambda observations, steps: torch.ones_like(observations[:, :1]), True)] * pool.folds
+        plan = self._plan(settings.ratio_steps, effort.ratio_steps, 4)
+        plan = replace(plan, lasso=budgets.LASSO / effort.rows**0.5, decay=budgets.DECAY)
+        if network.fitted:
+            plan = replace(plan, steps=min(plan.steps, self.q_plan().steps) // 2, rate=plan.rate / 2)
+        else:
+            network.start(settings.width or 16, self._gates(), effort.cells)
+        if path is not None:
+            places = (x.transpose(0, 1).flatten(1, 2) for x in (path.observations[:-1], path.steps[:-1], path.visits()))
+            observations, steps, weights = places
+            network.fit(pool, (observations, steps, weights / path.steps.shape[-1]), plan, generator)
+        else:
+            for _ in range(2):  # the second time, on cells in the columns that matter
+                network.fit(
+                    pool, self._arrivals(problem, target, behavior), replace(plan, steps=plan.steps // 2), generator
+                )
+        final = path is not None and problem.method.calibrated
+        each = ((of_fold(network.cells, k), of_fold(network, k)) for k in range(pool.folds))
+        return [LearnedBasis(cells, True, base=base, final=final) for cells, base in each]
+
+    def _arrivals(self, problem: Problem, target: Target, behavior: Behavior) -> Visits:
+        pool, everyone = problem.pool, []
+        for k in range(pool.folds):
+            rows = pool.rows[chosen := _first_episodes(pool, k)]
+            ratios = ratio(
+                target.kernel.log_prob(rows.actions, target.of_fold(k).on(rows)) - behavior.log_density(k, rows)
+            )
+            cells = chunked(of_fold(self.ratio.cells, k), rows.observations, rows.steps, dtype=None)
+            blocks = TimeBlocks(rows.steps, pool.estimand.horizon, count_blocks(pool.estimand.horizon, *cells.shape))
+            starts = rows.weights * pool.starts[chosen]
+            flow = FlowHead(cells, True, rows.mass, ratios, starts, rows.discounts, blocks)
+            arrivals = (starts + flow.arrivals(flow.ratios)[:, 0]).clamp(min=0) / starts.sum()
+            everyone.append(torch.zeros_like(pool.rows.weights).index_copy(0, chosen, arrivals))
+        return (
+            pool.rows.observations.expand(pool.folds, -1, -1),
+            pool.rows.steps.expand(pool.folds, -1),
+            torch.stack(everyone),
+        )
 
 
-@dataclass(frozen=True)
-class NeuralQ:
-    """Fitted-Q iteration with the model's roll-outs, then on the logs alone. Rows that were set aside blend the two."""
-
-    networks: Networks
-
-    def fit(self, problem: Problem, target: Target, actions: Tensor) -> FittedQ:
-        networks, pool = self.networks, problem.pool
-        settings, budget, q, dynamics = networks.settings, networks.budget, networks.q, networks.dynamics
-        networks.fit_outcomes()
-        if q is None:
-            return self._regress()
-        split, generator = pool.split("q"), pool.generator("q fit", int(q.network.updates))
-        folds, trunk = [FoldQ(q, k) for k in range(pool.folds)], partial(q.network.trunk, members=0)
-        given = settings.refit_steps if q.network.trained else settings.steps
-
-        def logged(members: list[Tensor], count: int) -> backups.Backups:
-            return backups.logged(pool, target, actions, draw(members, count, generator), generator)
-
-        if dynamics is None:
-            drift = q.iterate([partial(logged, split.members)], networks.plan(given, budget.q_steps_on_logs))
-            return FittedQ(folds, drift, trunk)
-        plan = networks.plan(given, budget.q_steps_in_model)
-        rolled = backups.rolled(pool, self._roll(dynamics, q, pool, target, plan, generator))
-        q.iterate([partial(logged, split.training), partial(backups.sample, rolled, generator)], plan)
-        if networks.imagination is None:  # in training, q must stay true to the imagined states
-            with_model, share = [p.clone() for p in q.network.parameters()], budgets.LOGS_ALONE
-            alone = replace(plan, steps=int(share * plan.steps), rate=share * plan.rate)
-            q.iterate([partial(logged, split.training)], alone)
-            q.blend(with_model, backups.logged(pool, target, actions, split.aside, generator))
-        return FittedQ(folds, None, trunk, partial(Foresight.of, dynamics, q))
-
-    def _regress(self) -> FittedQ:
-        outcome = self.networks.outcome
-        assert outcome is not None
-        folds = [FoldOutcome(outcome, k) for k in range(outcome.pool.folds)]
-        return FittedQ(folds, trunk=partial(outcome.regression.network.trunk, members=0))
-
-    def _roll(
-        self, dynamics: Dynamics, q: QNetwork, pool: Pool, target: Target, plan: Plan, generator: torch.Generator
-    ) -> Rollouts:
-        """Enough roll-outs from logged states for the plan, a quarter of them from the starts."""
-        length, count = self.networks.budget.rollouts(plan.steps * plan.batch_size)
-        starts = draw(pool.members(), count, generator)
-        starts[:, ::4] = draw(pool.members(pool.starts | ~pool.starts.any()), count, generator)[:, ::4]
-        places = pool.rows.observations[starts], pool.rows.steps[starts]
-        if self.networks.imagination is None:
-            return roll(dynamics.step, target, *places, length, generator)
-        return self.networks.imagination.roll(dynamics, q, target, *places, length, generator)
-
-
-@dataclass(frozen=True)
-class NeuralRatio:
-    networks: Networks
-    follows_bandwidth: bool = False
-
-    def fit(self, problem: Problem, target: Target, actions: Tensor, behavior: Behavior) -> list[Basis]:
-        networks, rows = self.networks, problem.rows
-        settings, trunk = networks.settings, networks.ratio.network
-        if not networks.sequential:  # w is 1
-            return [Basis(lambda observations, steps: torch.ones_like(observations[:, :1]), True)] * problem.pool.folds
-        if problem.reach > 0:  # otherwise w is 1 on any trunk
-            log_kernel = target.kernel.log_prob(rows.actions, actions)
-            ratios = [ratio(log_kernel - log_density) * rows.usable for log_density in behavior.on_pool]
-            steps = min(settings.ratio_steps, settings.refit_steps // 5) if trunk.trained else settings.ratio_steps
-            networks.ratio.fit(problem.pool, ratios, problem.starts(rows), problem.reach, networks.plan(None, steps))
-        return [networks.ratio.basis(k) for k in range(problem.pool.folds)]
+def _first_episodes(pool: Pool, k: int) -> Tensor:
+    """The rows of fold k's first training episodes, up to about `budgets.SOLVE_ROWS`. The pool's order is random."""
+    rows = pool.trains(k).nonzero()[:, 0]
+    later_starts = pool.rows.first[rows[budgets.SOLVE_ROWS :]].nonzero()
+    return rows[: budgets.SOLVE_ROWS + int(later_starts[0])] if len(later_starts) else rows

@@ -1,114 +1,140 @@
-"""The fitted-Q network: a trunk φ(s, a) with a q head. Its d^q head is solved on the same trunk."""
+"""The fitted-Q network: a trunk φ(s, a) with a q head for each outcome. Its d^q head is solved on the same trunk."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..networks.ensemble import ALL, EnsembleMLP
-from ..networks.supervised import Plan, schedule
-from ..networks.tensors import spread
+from ..model.rollouts import Rollouts
+from ..networks.descent import Plan, descend
+from ..networks.fitted import ALL, Fitted, Scaler, of_fold
+from ..networks.mlp import MLPs
+from ..networks.sampling import draw, take
 from ..problem.pool import Pool
+from ..problem.target import Target
 from ..settings import budgets
-from .backups import Backups
+
+Place = Sequence[Tensor]  # observations, actions and steps
+
+
+class Backups(NamedTuple):
+    """What the network learns from: its value at `inputs` should be `sums` + `discounts` · its value at `successors`."""
+
+    inputs: Tensor
+    sums: Tensor
+    discounts: Tensor
+    successors: Tensor
+    remaining: Tensor  # the discounted steps ahead of the successors
+
 
 Source = Callable[[int], Backups]  # so many fresh backups for each fold
 
 
-class QNetwork(nn.Module):
-    """q for every fold, on the scale of the logged returns."""
+class QNetwork(Fitted):
+    """q for every fold. The network leaves out what every step earns anyway, so a constant in the rewards is harmless."""
 
-    center: Tensor
-    scale: Tensor
-    rewards: Tensor
-
-    def __init__(self, pool: Pool, width: int) -> None:
+    def __init__(self, pool: Pool) -> None:
         super().__init__()
-        self.pool, rows, members = pool, pool.rows, pool.members()
-        inputs = pool.inputs(rows.observations, rows.actions, rows.steps)
-        sizes, generator = [width, width, 1], pool.generator("q")
-        self.network = EnsembleMLP([inputs[m] for m in members], sizes, generator, nn.functional.silu, soap=True)
-        returns = rows.returns_to_go().to(inputs)
-        self.register_buffer("center", torch.stack([returns[m].mean(0, True) for m in members]))
-        self.register_buffer("scale", torch.stack([spread(returns[m, None]) for m in members]))
-        self.register_buffer("rewards", torch.stack([rows[m].reward_range(pool.estimand) for m in members]))
+        self.pool, self.scaler, self.returns, self.network = pool, Scaler(), Scaler(), MLPs()
 
-    def forward(self, inputs: Tensor, members: Any = ALL, dtype: torch.dtype | None = None) -> Tensor:
-        return self.center[members] + self.scale[members] * self.network(inputs, members, dtype)[..., 0]
+    def start(self, width: int, gates: Tensor) -> None:
+        """`gates` [K, S] are those of the observations."""
+        pool, rows, members = self.pool, self.pool.rows, self.pool.members()
+        inputs, own = pool.inputs(rows.observations, rows.actions, rows.steps), [rows[x] for x in members]
+        level = torch.stack([x.level(pool.estimand) for x in own])
+        self.scaler.fit(inputs[x] for x in members)
+        self.returns.fit(rows.sums_to_go(level[k])[x].to(inputs) for k, x in enumerate(members))
+        ranges = torch.stack([x.outcome_range(pool.estimand) for x in own], 1) - level
+        self.keep(level=level[:, None], ranges=ranges[:, :, None].to(inputs))
+        gates = nn.functional.pad(gates, (0, inputs.shape[1] - gates.shape[1]), value=1.0)
+        self.network.start(gates[:, None].to(inputs), [width, width, level.shape[1]], [(pool.seed, "q")])
 
-    def attainable(self, values: Tensor, steps: Tensor) -> Tensor:
-        """Values [K, n], held to what the logged rewards can add up to. Off the data they would run away."""
-        remaining = self.pool.estimand.remaining(steps).to(values)
-        return values.clamp(self.rewards[:, :1] * remaining, self.rewards[:, 1:] * remaining)
+    def _centred(self, standard: Tensor, folds: slice = ALL, quick: bool = False) -> Tensor:
+        return torch.addcmul(
+            self.returns.center[folds], self.returns.scale[folds], self.network(standard, folds, quick)[:, 0]
+        )
 
-    def targets(self, backups: Backups, dtype: torch.dtype | None = None) -> Tensor:
-        onward = self.attainable(self(backups.successors, ALL, dtype), backups.steps)
-        return backups.rewards + backups.discounts * onward
+    def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        centred = self._centred(self.scaler(self.pool.inputs(observations, actions, steps), folds), folds)
+        return centred + self.level[folds] * self.pool.estimand.remaining(steps)[..., None]
+
+    def trunk(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        return self.network.trunk(self.scaler(self.pool.inputs(observations, actions, steps), folds), folds)[:, 0]
+
+    def _backups(self, here: Place, sums: Tensor, discounts: Tensor, there: Place) -> Backups:
+        before, after = (self.pool.estimand.remaining(place[2])[..., None] for place in (here, there))
+        sums = sums + self.level * (discounts[..., None] * after - before)
+        inputs, successors = (self.scaler(self.pool.inputs(*place)) for place in (here, there))
+        return Backups(inputs, sums.to(inputs), discounts[..., None].to(inputs), successors, after.to(inputs))
+
+    def logged(self, pool: Pool, target: Target, generator: torch.Generator) -> Source:
+        """Steps as they happened."""
+        rows, members, outcomes = pool.rows, pool.members(), pool.rows.outcomes
+        own = torch.stack([target.of_fold(k).on(rows) for k in range(len(target.policies))]).expand(pool.folds, -1, -1)
+
+        def source(count: int) -> Backups:
+            chosen = draw(members, count, generator)
+            after = (chosen + 1) % len(rows)
+            actions = target.kernel.sample(own.take_along_dim(after[..., None], 1), target.smoothing, generator)
+            here = [take(x, chosen) for x in (rows.observations, rows.actions, rows.steps)]
+            there = take(rows.observations, after), actions, take(rows.steps, after)
+            return self._backups(here, take(outcomes, chosen), take(rows.discounts, chosen), there)
+
+        return source
+
+    def rolled(self, path: Rollouts, generator: torch.Generator) -> Source:
+        """From each step in the first half of the roll-outs to their ends, so that every target looks well ahead."""
+        (sums, carried), half = path.jumps(), (len(path.discounts) + 1) // 2
+        ends = (x.expand(half, *x.shape) for x in path.at(-1))
+        *here, sums, carried, s, a, t = (
+            x.transpose(0, 1).flatten(1, 2) for x in (*path.at(slice(half)), sums[:half], carried[:half], *ends)
+        )
+        backups = self._backups(here, sums, carried, (s, a, t))
+
+        def source(count: int) -> Backups:
+            chosen = torch.randint(t.shape[1], (count,), generator=generator).to(t.device)
+            return Backups(*(x.index_select(1, chosen) for x in backups))
+
+        return source
 
     def iterate(self, sources: Sequence[Source], plan: Plan) -> Tensor:
         """Fitted-Q iteration, with an equal part of each batch from each source.
 
         Returns how far the mean value moved over the last quarter of the steps, [K].
         """
-        workers, dtype, turns = self.pool.workers, self.network.precision, budgets.STEPS_PER_TARGET
-        each = max(plan.batch_size // len(sources), workers.size)
-        mine = workers.share(torch.arange(turns * each * len(sources)).view(-1, turns).T).T.flatten()
+        workers, turns, each = self.pool.workers, budgets.STEPS_PER_TARGET, -(-plan.batch_size // len(sources))
+        probe, batches, levels = sources[0](256).successors, [], []
 
-        def loss(x: Tensor, y: Tensor) -> Tensor:
-            return (((self(x, ALL, dtype) - y) / self.scale) ** 2).mean(1)
+        def loss(step: int) -> Tensor:
+            with torch.no_grad():
+                if step in (0, 3 * plan.steps // 4):
+                    levels.append(self._centred(probe)[..., 0].mean(1))
+                if step % turns == 0:
+                    inputs, sums, discounts, successors, remaining = (
+                        torch.cat(x, 1) for x in zip(*(source(turns * each) for source in sources), strict=True)
+                    )
+                    # Off the data, values would run away from what the logged outcomes can add up to.
+                    onward = self._centred(successors, quick=True).clamp(*self.ranges * remaining)
+                    batches[:] = inputs, sums + discounts * onward
+            x, y = (column[:, step % turns :: turns][:, workers.rank :: workers.size] for column in batches)
+            return ((self._centred(x, quick=True) - y) / self.returns.scale).square().sum() / (each * len(sources))
 
-        probe = sources[0](1024).successors
-        earlier = self(probe).mean(1)
-        for step in range(plan.steps):
-            if step % turns == 0:
-                backups = Backups.join([source(turns * each) for source in sources], mine)
-                targets = self.targets(backups, dtype)
-            batch = slice(step % turns, None, turns)
-            rate = plan.rate * schedule(step, plan.steps)
-            self.network.descend(partial(loss, backups.inputs[:, batch], targets[:, batch]), rate, workers)
-            if step == 3 * plan.steps // 4:
-                earlier = self(probe).mean(1)
-        self.network.check()
-        return self(probe).mean(1) - earlier
-
-    def blend(self, earlier: list[Tensor], aside: Backups) -> Tensor:
-        """Move each fold's weights back toward `earlier` ones, as far as best predicts the backups set `aside`.
-
-        The targets are those of the middle, so that neither end is judged by its own values. Returns the share [K]
-        that the present weights keep.
-        """
-        later = [p.clone() for p in self.network.parameters()]
-
-        def move(shares: Tensor) -> None:
-            for parameter, start, end in zip(self.network.parameters(), earlier, later, strict=True):
-                parameter.copy_(start.lerp(end, shares.reshape(-1, 1, 1)))
-
-        shares, errors = torch.linspace(0, 1, budgets.BLENDS).to(self.center), []
-        move(shares.mean())
-        targets = self.targets(aside)
-        for share in shares:
-            move(share)
-            errors.append((self(aside.inputs) - targets).square().mean(1))
-        move(best := shares[torch.stack(errors).argmin(0)])
-        return best
+        descend(self.network, loss, plan, workers)
+        last = self._centred(probe)[..., 0].mean(1)
+        return last - (levels[-1] if levels else last)
 
 
 @dataclass(frozen=True)
-class FoldQ:
-    """One fold's member of the network, as a QFunction."""
+class Features:
+    """What one fold's d^q is solved on."""
 
     network: QNetwork
     k: int
     ridge = 1e-5
 
-    def __call__(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
-        return self.network(self.network.pool.inputs(observations, actions, steps), self.k)
-
     def features(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
-        hidden = self.network.network.trunk(self.network.pool.inputs(observations, actions, steps), self.k)
-        return nn.functional.pad(hidden, (0, 1), value=1.0)
+        return nn.functional.pad(of_fold(self.network.trunk, self.k)(observations, actions, steps), (0, 1), value=1.0)

@@ -26,9 +26,9 @@ class Neural:
 
     width: int | None = None
     steps: int | None = None  # of the first fitted-Q iteration
-    refit_steps: int = 100  # of each warm-started one
-    ratio_steps: int = 100
-    model: bool = True  # whether fitted-Q iteration also takes targets from a one-step model's roll-outs
+    refit_steps: int | None = None  # of each warm-started one
+    ratio_steps: int | None = None
+    model: bool = True  # whether a one-step model teaches q and w, and audits q
     model_steps: int | None = None
     behavior_steps: int | None = None
     batch_size: int = 512

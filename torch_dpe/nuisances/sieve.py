@@ -13,7 +13,6 @@ from ..data.transitions import Transitions
 from ..errors import InputError
 from ..networks.tensors import spread
 from ..problem.target import Target
-from ..runtime.workers import Workers
 from ..settings import budgets
 from .d_q import BellmanHead
 from .interface import Basis
@@ -75,11 +74,11 @@ class PolynomialQ:
         self.monomials, self.degree, self.support = monomials, degree, target.kernel.support
         self.horizon = target.estimand.horizon
         logged = self.features(rows.observations, rows.actions, rows.steps) * rows.usable[:, None]
-        actions = target.actions(rows.observations, rows.steps)
+        actions = target.on(rows)
         at_policy = target.average(self.features, rows.observations, actions, rows.steps, degree)
         blocks = TimeBlocks(rows.steps, self.horizon, count_blocks(self.horizon, len(rows), logged.shape[1]))
-        head = BellmanHead(logged, at_policy, rows.discounts, blocks, self.ridge, Workers())
-        self.coefficients = head.jvp(logged, rows.rewards[:, None].double())[..., 0]
+        head = BellmanHead(logged, at_policy, rows.discounts, blocks, self.ridge)
+        self.coefficients = head(rows.rewards[:, None].double())[..., 0]
 
     def features(self, observations: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
         return self.monomials(torch.cat([observations, self.support.clip(actions)], -1))

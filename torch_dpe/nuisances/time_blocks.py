@@ -1,6 +1,6 @@
 """What the linear heads share: a set of coefficients for each block of time steps, and solves from block to block.
 
-Heads are [B, M, P]: time blocks, features, columns. They need only sums over rows, so workers can share them.
+Heads are [B, M, P]: time blocks, features, columns.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ class TimeBlocks:
         if self.order is None:
             return (features @ head[0]).double()
         ordered = torch.cat([x @ block for x, block in zip(self._split(features), head.unbind(), strict=True)])
-        return torch.empty_like(ordered).index_copy_(0, self.order, ordered).double()
+        return torch.empty_like(ordered).index_copy(0, self.order, ordered).double()
 
     def links(self, weighted: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """Σ weighted ⊗ the successor's features, for successors in the same block and for those in the next."""
@@ -70,16 +70,18 @@ class Chain:
     def backward(self, y: Tensor) -> Tensor:
         """Solve from the last block to the first, as values flow."""
         x = [torch.zeros_like(y[0])]
-        for b in reversed(range(len(y))):
-            x.append(self.inverse[b] @ y[b].addmm(self.onward[b], x[-1]))
+        for inverse, onward, own in zip(*(z.flip(0).unbind() for z in (self.inverse, self.onward, y)), strict=True):
+            x.append(inverse @ own.addmm(onward, x[-1]))
         return torch.stack(x[:0:-1])
 
     def forward(self, y: Tensor) -> Tensor:
         """Solve the transposed system from the first block to the last, as probability flows."""
-        x = [self.inverse[0].T @ y[0]]
-        for b in range(1, len(y)):
-            x.append(self.inverse[b].T @ y[b].addmm(self.onward[b - 1].T, x[-1]))
-        return torch.stack(x)
+        x = [torch.zeros_like(y[0])]
+        for inverse, earlier, own in zip(
+            *(z.unbind() for z in (self.inverse.mT, self.onward.roll(1, 0).mT, y)), strict=True
+        ):
+            x.append(inverse @ own.addmm(earlier, x[-1]))
+        return torch.stack(x[1:])
 
 
 def ridged(gram: Tensor, ridge: float) -> Tensor:

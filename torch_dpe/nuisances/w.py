@@ -1,91 +1,99 @@
-"""The marginal-ratio network: a trunk χ(s) with a softmax output. Its w and d^w heads are a FlowHead."""
+"""The marginal-ratio network: it learns to tell the states that the policy visits from the logged ones.
+
+Its odds are w. Its gates show which columns matter to that, and in those it lays the cells on which the flow equation
+and d^w are solved.
+"""
 
 from __future__ import annotations
-
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..networks.ensemble import ALL, EnsembleMLP
-from ..networks.sampling import draw
-from ..networks.supervised import Plan, schedule
-from ..networks.tensors import chunked
+from ..networks.descent import Plan, descend
+from ..networks.fitted import ALL, Fitted, Scaler
+from ..networks.mlp import MLPs
+from ..networks.sampling import draw, evenly, take
 from ..problem.pool import Pool
-from ..runtime.workers import Workers
 from ..settings import budgets
-from .d_w import FlowHead
-from .interface import Basis
-from .time_blocks import TimeBlocks, block_of, count_blocks
+
+Visits = tuple[Tensor, Tensor, Tensor]  # observations [K, n, S], steps [K, n], and their weights [K, n] for one start
 
 
-def flow_loss(w: Tensor, arrivals: Tensor, usable: Tensor) -> Tensor:
-    """The Poisson loss whose minimiser solves the flow equation, w = E[arrivals | s]."""
-    return usable * w - arrivals * w.clamp(min=1e-12).log()
-
-
-class RatioNetwork(nn.Module):
-    """For each fold, a soft partition of the states: k-means cells, which a network then bends to fit w."""
-
-    centers: Tensor
-    temperature: Tensor
-
-    def __init__(self, pool: Pool, cells: int, width: int, softness: float) -> None:
+class RatioNetwork(Fitted):
+    def __init__(self, pool: Pool) -> None:
         super().__init__()
-        rows, members, generator = pool.rows, pool.members(), pool.generator("ratio")
-        self.network = EnsembleMLP([rows.observations[m] for m in members], [width, cells], generator)
-        states = self.network.standardize(rows.observations[draw(members, budgets.CLUSTER_ROWS, generator)])
-        centers = states[:, :cells]
-        for _ in range(budgets.CLUSTER_ROUNDS):
-            distances, nearest = torch.cdist(states, centers).min(-1)
-            belongs = nn.functional.one_hot(nearest, cells).to(states).mT
-            sizes = belongs.sum(-1, keepdim=True)
-            centers = torch.where(sizes > 0, belongs @ states / sizes.clamp(min=1), centers)
-        self.register_buffer("centers", centers)
-        spacing = (distances**2).mean(1)[:, None, None]
-        self.register_buffer("temperature", (softness * spacing / states.shape[-1] ** 0.5).clamp(min=1e-3))
+        self.pool, self.scaler, self.network = pool, Scaler(), MLPs()
 
-    def forward(self, observations: Tensor, members: Any = ALL) -> Tensor:
-        states, centers = self.network.standardize(observations, members), self.centers[members]
-        closeness = (2 * states @ centers.mT - (centers**2).sum(-1).unsqueeze(-2)) / self.temperature[members]
-        logits = closeness + self.network(observations, members)
+    def start(self, width: int, gates: Tensor, cells: int) -> None:
+        """`gates` [K, S] are those of the observations."""
+        pool, rows = self.pool, self.pool.rows
+        inputs = pool.inputs(rows.observations, None, rows.steps)
+        self.scaler.fit(inputs[x] for x in pool.members())
+        gates = nn.functional.pad(gates, (0, inputs.shape[1] - gates.shape[1]), value=1.0)
+        self.network.start(gates[:, None].to(inputs), [width, width, 1], [(pool.seed, "w")])
+        self.keep(level=inputs.new_ones(pool.folds, 1))
+        self._lay_cells(cells)
+
+    def _standard(self, observations: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        return self.scaler(self.pool.inputs(observations, None, steps), folds)
+
+    def _odds(self, standard: Tensor, folds: slice = ALL) -> Tensor:
+        """They level off, since the logs cannot stand in for states that they hardly hold."""
+        log_odds = self.network(standard, folds)[:, 0, :, 0].clamp(min=-20)
+        return 1 / ((-log_odds).exp() + 1 / budgets.LARGEST_ODDS)
+
+    def forward(self, observations: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        return self.level[folds] * self._odds(self._standard(observations, steps, folds), folds)
+
+    def cells(self, observations: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
+        """A soft partition of the states, [K, n, C]."""
+        points, centers = self._points(observations, folds), self.centers[folds]
+        closeness = (2 * points @ centers.mT - centers.square().sum(-1)[:, None]) / self.temperature[folds]
         # The floor keeps denormal numbers, which are slow, out of the sums.
-        return (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=-30).softmax(-1)
+        return (closeness - closeness.amax(-1, keepdim=True)).clamp(min=-30).softmax(-1)
 
-    def basis(self, k: int) -> Basis:
-        return Basis(lambda observations, steps: self(observations, k), partition=True)
+    def _points(self, observations: Tensor, folds: slice = ALL) -> Tensor:
+        center, scale, relevance = (
+            x[folds, :, : observations.shape[-1]]
+            for x in (self.scaler.center, self.scaler.scale, self.network.relevance())
+        )
+        return (observations - center) / scale * (relevance / relevance.amax(-1, True).clamp(min=1e-30))
 
-    def fit(self, pool: Pool, ratios: list[Tensor], starts: Tensor, reach: float, plan: Plan) -> None:
-        """Alternate solving the w head and training the trunk under it. `ratios` holds each fold's ρ [N]."""
-        generator = pool.generator("ratio fit", int(self.network.updates))
-        members = [first_episodes(pool, k) for k in range(pool.folds)]
-        count = count_blocks(pool.estimand.horizon, min(map(len, members)), self.centers.shape[1])
-        block = block_of(pool.rows.steps, pool.estimand.horizon, count)
-        folds = torch.arange(pool.folds, device=block.device)[:, None]
+    def _lay_cells(self, cells: int) -> None:
+        """k-means."""
+        pool = self.pool
+        points = self._points(
+            take(pool.rows.observations, draw(pool.members(), budgets.CLUSTER_ROWS, pool.generator("cells")))
+        )
+        centers = points[:, :cells]
+        for _ in range(budgets.CLUSTER_ROUNDS):
+            distances, nearest = torch.cdist(points, centers).min(-1)
+            belongs = nn.functional.one_hot(nearest, cells).to(points).mT
+            sizes = belongs.sum(-1, keepdim=True)
+            centers = torch.where(sizes > 0, belongs @ points / sizes.clamp(min=1), centers)
+        shares = points.var(1) / points.var(1).sum(1, True).clamp(min=1e-30)
+        spacing = distances.square().mean(1) * shares.square().sum(1).sqrt()  # over the root of the effective dimension
+        self.keep(centers=centers, temperature=(budgets.SOFTNESS * spacing).clamp(min=1e-3)[:, None, None])
 
-        def solve(k: int) -> tuple[Tensor, Tensor]:
-            rows, rho, start = pool.rows[members[k]], ratios[k][members[k]], starts[members[k]]
-            features = chunked(partial(self, members=k), rows.observations, dtype=None)
-            blocks = TimeBlocks(rows.steps, pool.estimand.horizon, count)
-            flow = FlowHead(features, True, rows, rho, start, reach, blocks, Workers())
-            arrivals = start + (flow.arriving(features)[:, 0] * rho).roll(1)
-            return flow.head[..., 0], torch.zeros_like(starts).index_copy(0, members[k], arrivals)
+    def fit(self, pool: Pool, visits: Visits, plan: Plan, generator: torch.Generator) -> None:
+        rows, (observations, steps, weights), half = pool.rows, visits, plan.batch_size // 2
+        count = min(max(plan.steps * half, budgets.CLUSTER_ROWS), budgets.SOLVE_ROWS)
+        theirs = torch.stack([x[evenly(rows.weights[x], count)] for x in pool.members()])
+        ours = torch.stack([evenly(x, count) for x in weights])
+        visited = self._standard(observations.take_along_dim(ours[..., None], 1), steps.gather(1, ours))
+        both = torch.cat([visited, self._standard(take(rows.observations, theirs), take(rows.steps, theirs))], 1)
 
-        def loss(batch: Tensor, heads: Tensor, arrivals: Tensor) -> Tensor:
-            w = (self(pool.rows.observations[batch]) * heads[folds, block[batch]]).sum(-1)
-            return flow_loss(w, arrivals[folds, batch], pool.rows.usable[batch]).mean(1)
+        def loss(step: int) -> Tensor:
+            chosen = pool.workers.share(torch.randint(count, (2, half), generator=generator)) + torch.tensor(
+                [[0], [count]]
+            )
+            ours, theirs = self.network(both.index_select(1, chosen.flatten().to(both.device)))[:, 0].chunk(2, 1)
+            return (nn.functional.softplus(-ours) + nn.functional.softplus(theirs)).sum() / half
 
-        for step in range(plan.steps):
-            if step % budgets.STEPS_PER_SOLVE == 0:
-                solved = [torch.stack(x).to(self.centers) for x in zip(*map(solve, range(pool.folds)), strict=True)]
-            batch = pool.workers.share(draw(members, plan.batch_size, generator))
-            self.network.descend(partial(loss, batch, *solved), plan.rate * schedule(step, plan.steps), pool.workers)
-        self.network.check()
-
-
-def first_episodes(pool: Pool, k: int) -> Tensor:
-    """The rows of fold k's first training episodes, up to about `budgets.SOLVE_ROWS`. The pool's order is random."""
-    rows = pool.trains(k).nonzero()[:, 0]
-    later_starts = pool.rows.first[rows[budgets.SOLVE_ROWS :]].nonzero()
-    return rows[: budgets.SOLVE_ROWS + int(later_starts[0])] if len(later_starts) else rows
+        if plan.steps:
+            descend(self.network, loss, plan, pool.workers)
+            self._lay_cells(self.centers.shape[1])
+        lengths = torch.stack(
+            [rows.mass[x].sum() / (rows.weights * rows.first)[x].sum() for x in map(pool.trains, range(pool.folds))]
+        )
+        self.keep(level=(weights.sum(1) / lengths / self._odds(both[:, count:]).mean(1))[:, None].to(both))

@@ -1,12 +1,13 @@
 """Plain functions, written for tensors or for NumPy arrays."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..errors import InputError
 
@@ -56,3 +57,18 @@ def _wanted_arrays(error: Exception) -> bool:
     if isinstance(error, AttributeError):
         return isinstance(error.obj, Tensor) and hasattr(np.ndarray, error.name or "")
     return any(sign in str(error) for sign in ("__array", "ndarray", "invalid combination of arguments"))
+
+
+class _Module(nn.Module):
+    def __init__(self, function: Callable[..., Any], time_varying: bool) -> None:
+        super().__init__()
+        self.function, self.time_varying = Function(function), time_varying
+
+    def forward(self, observations: Tensor, *steps: Tensor) -> Tensor:
+        actions = self.function(observations, *steps)
+        return actions if isinstance(actions, Tensor) else observations.new_tensor(np.asarray(actions))
+
+
+def as_module(policy: Callable[..., Any], time_varying: bool) -> nn.Module:
+    """A module that acts the same. It shares the policy's weights, but marks can be put on it without changing that."""
+    return copy.copy(policy) if isinstance(policy, nn.Module) else _Module(policy, time_varying)

@@ -1,6 +1,5 @@
 """One way to call any policy."""
 
-import copy
 import inspect
 import itertools
 import random
@@ -15,7 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..runtime.forks import AtHome
 from .adapter import check_width
 from .adapting import as_policy
 from .functions import Function
@@ -39,6 +37,8 @@ class Policy:
     It shares the user's parameters, runs in evaluation mode and leaves the modes as it found them.
     Calling it asks for a graph, and `act` does not. An `action_size` of None is settled by the first call.
     """
+
+    shifts = False  # whether each row also holds the action that was given, after the observation
 
     def __init__(self, source: Any, action_size: int | None) -> None:
         self.function: Any = as_policy(source)
@@ -112,12 +112,6 @@ class Policy:
                 "Make it return finite actions."
             )
         return actions
-
-    def at_home(self) -> "Policy":
-        """The same policy, for a job in another process: it still acts in this one."""
-        twin = copy.copy(self)
-        twin.act = AtHome(self.act)  # type: ignore[method-assign, assignment]
-        return twin
 
     def check(self, observations: Tensor, steps: Tensor) -> None:
         """Refuse a policy whose action does not follow from its own row alone. A spread of the rows is tried."""

@@ -34,6 +34,7 @@ def in_blocks(data: Dataset, gamma: float | None, horizon: int | None) -> Datase
         successors=data.next_observations,
         has_final=cuts[lasts] | data.final_known[source],
         extras={},
+        weights=None if data.weights is None else data.weights[source],
         groups=blocks if data.groups is None else data.groups[source],
         metadata=data.metadata | {"in_blocks": True},
     )

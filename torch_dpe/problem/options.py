@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 
 from ..errors import InputError, unknown
 from ..formulas.kernels import SHAPES
-from ..formulas.scores import FAMILY, Estimator
+from ..formulas.scores import Estimator
 
 RULES = ("auto", "bootstrap")
 
@@ -34,6 +34,7 @@ class Keywords(TypedDict, total=False):
     behavior: BehaviorPolicy
     nuisances: Any
     max_rows: int
+    effort: float
     seed: int
     device: torch.device | str | None
     distributed: bool
@@ -51,6 +52,7 @@ class Options:
     behavior: BehaviorPolicy = None
     nuisances: Any = "neural"
     max_rows: int = 200_000
+    effort: float = 1.0
     seed: int = 0
     device: torch.device | str | None = None
     distributed: bool = False
@@ -70,26 +72,9 @@ class Options:
         for name, least in (("folds", 1), ("max_rows", 1), ("seed", 0)):
             if not (isinstance(value := getattr(self, name), numbers.Integral) and int(value) >= least):
                 raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+        if not (isinstance(self.effort, numbers.Real) and 0 < float(self.effort) <= 100):
+            raise InputError(f"effort is {self.effort!r}. Give a number above 0, up to 100. The default is 1.")
         if not (self.behavior is None or self.behavior == "fitted" or callable(self.behavior)):
             raise InputError(
                 f"behavior is {self.behavior!r}. Give a function that returns a torch distribution, or 'fitted'."
             )
-
-    def resolve(self, *, gradient: bool) -> tuple[str, Estimator]:
-        """The estimator's name and its parts."""
-        named = {names[gradient]: estimator for names, estimator in FAMILY.items()}
-        estimator = self.estimator or ("mpg" if gradient else "mdr")
-        if isinstance(estimator, str):
-            for names in FAMILY:
-                if estimator.lower() == names[not gradient]:
-                    kinds = ("value", "gradient")
-                    raise InputError(
-                        f"{estimator!r} estimates a {kinds[not gradient]}. "
-                        f"For its {kinds[gradient]}, use {names[gradient]!r}."
-                    )
-            if estimator.lower() not in named:
-                raise unknown("estimator", estimator, named)
-            estimator = named[estimator.lower()]
-        if self.smoothing is not None:
-            estimator = replace(estimator, smoothing=self.smoothing)
-        return next((name for name, parts in named.items() if parts == estimator), "custom"), estimator

@@ -27,8 +27,8 @@ _DIAGNOSTICS = {
     "smoothing_bias": ("Smoothing bias", ".2g", "The bandwidth's apparent error. It widens the interval."),
     "error_from_ridge": ("Ridge error", ".2g", "What the calibration's ridge holds back. It widens the interval."),
     "error_from_model": ("Model error", ".2g", "Between the roll-outs and the weights. It widens the interval."),
-    "error_from_rollouts": ("Roll-out error", ".2g", "The noise of the model's roll-outs. It widens the interval."),
-    "error_from_repeats": ("Repeat error", ".2g", "Between deals of the folds. It widens the interval."),
+    "error_from_neighbours": ("Local error", ".2g", "What the fit missed of similar states. It widens the interval."),
+    "error_from_unseen_smoothing": ("Unseen bias", ".2g", "What a narrower kernel could miss. It widens the interval."),
 }
 
 
@@ -94,7 +94,16 @@ def _estimates(results: Mapping[str, Plain], ranking: Plain | None) -> dict[str,
         "values": _rows(values),
         "differences": _rows(differences, zero=True),
         "rivals": rivals,
+        "costs": {name: _cost(name, results, ranking) for name in next(iter(results.values()), {}).get("costs", ())},
     }
+
+
+def _cost(name: str, results: Mapping[str, Plain], ranking: Plain | None) -> dict[str, Any]:
+    values = [_line([policy], x["costs"][name]) for policy, x in results.items()]
+    if not ranking:
+        return {"levels": _rows(values), "changes": []}
+    own = ranking["costs"][name]
+    return {"levels": _rows([*values, _line(["The logging policy"], own["logging"])]), "changes": _rows(_gains(own), zero=True)}
 
 
 def _line(names: list[str], estimate: Plain) -> _Line:

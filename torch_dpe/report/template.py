@@ -121,8 +121,15 @@ It is undecided if its interval holds zero.</p>
 {{ estimates(differences, "Pair", "Difference") }}
 {% endif %}
 
+{% for name, cost in costs.items() %}
+<h2>Cost: <bdi>{{ name }}</bdi></h2>
+<p class="soft">It is summed as the outcome is, and lower is better.</p>
+{{ estimates(cost.levels, "Policy", "Cost") }}
+{% if cost.changes %}{{ estimates(cost.changes, "Pair", "Difference") }}{% endif %}
+{% endfor %}
+
 {% if curve %}
-<h2>The value of each {{ "shift to the policy's" if curve.shifted else "constant" }} {{ curve.actions }}</h2>
+<h2>The value of each {{ "shift to" if curve.shifted else "constant" }} {{ curve.actions }}</h2>
 {{ sentences(curve.warnings, "warnings") }}
 <figure class="wide"><img src="{{ curve.picture }}" alt="Curve">
 <figcaption><b><bdi>{{ curve.abscissa }}</bdi></b></figcaption></figure>

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import InputError
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -43,6 +46,9 @@ class Workers:
     def share(self, draws: Tensor) -> Tensor:
         """This worker's part, along the last axis, of rows that every worker drew alike."""
         return draws[..., self.rank :: self.size]
+
+    def share_out(self, jobs: Sequence[T]) -> Sequence[T]:
+        return jobs[self.rank :: self.size]
 
 
 def all_reduced(x: Tensor, group: dist.ProcessGroup | None = None) -> Tensor:

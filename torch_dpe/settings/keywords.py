@@ -24,6 +24,7 @@ MEANINGS = {
     "propensities.",
     "nuisances": "How q and w are learnt: neural, sieve, their settings, or an object with fit_q or fit_w.",
     "max_rows": "Fit the nuisances on about this many transitions at most.",
+    "effort": "Scales the work of every fit: 0.25 takes about a quarter of the steps, and 4 four times as many.",
     "seed": "The seed of the folds and the networks.",
     "device": "Where the nuisances run, such as cpu or cuda. The default is the CPU, but an estimate follows a "
     "policy that is on CUDA.",
@@ -31,7 +32,7 @@ MEANINGS = {
     # Curves
     "actions": "The constant actions to value: numbers, rows [G, A], or a dict of them by the action's name. A name "
     "alone takes a grid from the logs.",
-    "shifts": "What to add to the policy's actions, in the same forms.",
+    "shifts": "What to add to the policy's actions, or with no policy to those that were given, in the same forms.",
     # Gradients
     "directions": "Rows [D, P] along which to give errors: by default each parameter of a small actor, and a few "
     "random unit vectors for a large one.",
@@ -43,7 +44,14 @@ MEANINGS = {
     "imagined": "States from the one-step model's roll-outs to train in, for each logged one.",
     "caution": "How strongly those roll-outs are guarded against the model's mistakes, from 0 to 2.",
     "max_coefficient": "Cap each row's pull on its action at this multiple of the mean.",
+    "critic": "Your own q, as a function of observations and actions, or a list of them to average.",
+    "refit_every": "Refit after so many calls. None leaves that to you.",
     # Training
+    "baseline": "A policy in use, which the verdict and the safe policy must beat in place of the logging policy.",
+    "callback": "A function of (round, policy, metrics), called after each refit. It may return False to stop.",
+    "keep": "last, or all to save every round's policy for load_policy(path, round=).",
+    "limits": "For each cost, the most that its expected sum may be, or logs for the logging policy's.",
+    "allowed": "Rules that every action obeys: an Allowed, or a table of its keywords.",
     "policy": "A module to start from, which is copied. The default is the logs' clone.",
     "config": "A Config, a mapping or a TOML file. Keywords override it.",
     "resume": "Continue the run in `out` exactly, or start it if there is none.",
@@ -53,10 +61,10 @@ MEANINGS = {
     "steps": "The actor's optimiser steps in each round.",
     "optimizer": "adam or sgd.",
     "learning_rate": "The actor's learning rate.",
-    "parameter_bounds": "[low, high], onto which every parameter is projected after each step.",
+    "parameter_bounds": "[low, high], or those by parameter name, onto which parameters are projected after each step.",
     "trust": "How far a usual state's action moves in a round, in standard deviations of the logs' exploration.",
-    "pull": "The pull toward the clone. A usual state's action settles 1 / pull such deviations from it.",
-    "holdout": "The share of episodes that is kept from the actor, for the verdict.",
+    "pull": "The pull toward the logs' usual action, from which a state settles 1 / pull deviations. 0 also lifts the fence.",
+    "holdout": "A share of the episodes to keep from the actor, for the verdict. With None every episode does both.",
     "log_every": "Rounds between reports, or 0 for none.",
     "rollouts": "Episodes that a report rolls out in `env`.",
     "progress": "Show a progress bar, and after training the verdict. None shows it on a terminal or in a notebook.",

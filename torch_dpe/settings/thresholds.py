@@ -7,8 +7,10 @@ PILE_OVER_TIES = 4  # a pile on an extreme marks a bound if it is this many time
 # Regressions: the share of an output's spread that its sparse terms leave
 NEARLY_LINEAR = 0.35  # below this, its linear terms carry on beyond the logs
 EXACT = 1e-4  # below this, what is left is rounding
-LEAST_GAIN = 0.003  # in a loss that starts near 1; a smaller one does not keep a fit going
-MANY_IDLE_INPUTS = 6  # with so many inputs in no term, a network without them is tried too
+SCREENING_CHANCE = 0.002  # that an output with no pattern left seems to have one
+
+# A dose is put on a logarithmic scale if a Gaussian fits it better there by this much, in nats
+WARP_GAIN = 0.25
 
 # The one-step model
 MOST_LEVELS = 64  # a column with no more distinct values is discrete
@@ -21,8 +23,8 @@ USUAL_NOISE = 0.99  # the share of logged rows whose noise a roll-out may have
 FIXED_LENGTH = (10, 3)
 
 # Bandwidths
-SIGNIFICANT_GAP = 6.0  # variances, about 2.5 standard errors: many gaps are tested, and their tails are heavy
-ROWS_FOR_A_VARIANCE = 300  # effective ones, from which a narrow kernel's small variance is believed
+SIGNIFICANT_GAP = 9.0  # variances, or 3 standard errors: many gaps are tested, and their tails are heavy
+SIGNIFICANT_CORRECTION = 2.0  # variances, beyond which a gradient keeps the terms in K′ and d^w
 FEWEST_EFFECTIVE_ROWS = 30  # under a kernel; with fewer, an estimate and its standard error both collapse
 
 # Overlap: a point is far from the logs if its third neighbour there is further than is usual, and not near
@@ -57,9 +59,25 @@ NEGLIGIBLE_TAIL = 1e-3  # a share of the sum after the time limits that needs no
 # The verdict of training
 FEWEST_HELD_OUT = 3  # episodes
 FALSE_CLAIMS = 0.05  # the chance that the safe policy is said to beat the logs and does not
-SAFE_POINTS = (3 / 8, 3 / 16, 3 / 32, 3 / 64, 3 / 128)  # shares of the rounds; the actor moves fastest at first
+SAFE_POINTS = (3 / 8, 3 / 32, 3 / 128)  # shares of the rounds; the actor moves fastest at first
 MOST_BOUNDED_SHARE = 0.5  # of the policy's time outside the logs, up to which a lower bound may stand for its value
 POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such time is counted as earning
+
+# The guard in training
+FENCED_ACTIONS = 0.95  # the share of the logged departures from the usual action that lie within the fence
+FENCE_STIFFNESS = 4.0  # a state with the usual gradient settles half of its reciprocal beyond it
+DOUBT = 1.0  # standard errors that an actor takes off its predicted value, at a caution of 1
+CLEAR_LEAP = 20.0  # standard errors of the mean outcome, by which a peak across a valley must be higher
+LEAPING_STATES = 0.05  # the share of the states that must have such a peak
+LEAP_ROUNDS = 4  # rounds' worth of steps in which the actor goes there
+
+# Limits in training
+SPARE_MARGIN = 1.0  # standard errors kept in hand, besides the verdict's own
+PRICE_RATE = 0.1  # the share of the way that a price moves in a step
+HIGHEST_PRICE = 20.0  # as a multiple of that at which a cost pulls as hard as the reward
+
+# A user's critic is for other rewards or another discount if those leave only this share of its residuals' variance
+CRITIC_MISFIT = 0.5
 
 # Caution in training, at a size of 1
 SHAKE = 0.25  # of the logs' exploration

@@ -8,9 +8,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..networks.supervised import schedule
+from ..networks.descent import schedule
+from ..networks.sampling import take
 from ..networks.tensors import spread
+from ..nuisances.neural import Networks
 from ..problem.pool import Pool
+from ..settings import budgets
 
 
 class Actor(nn.Module):
@@ -34,7 +37,7 @@ class Actor(nn.Module):
         self.register_buffer("high", torch.ones(action_size))
 
     @staticmethod
-    def fresh(pool: Pool, hidden: Sequence[int]) -> Actor:
+    def fresh(pool: Pool, hidden: Sequence[int], columns: list[str] | None = None) -> Actor:
         """An untrained actor on the logs' scales. Where actions have no bound, it keeps to their logged range."""
         observations, actions = pool.rows.observations, pool.rows.actions
         actor, generator = Actor(observations.shape[1], actions.shape[1], hidden), pool.generator("actor")
@@ -48,6 +51,7 @@ class Actor(nn.Module):
             x.float() for x in bounds.where(bounds.isfinite(), torch.stack(actions.aminmax(dim=0)))
         )
         actor.center, actor.scale = observations.mean(0).float(), spread(observations).float()
+        actor.columns = columns
         return actor
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -58,15 +62,25 @@ class Actor(nn.Module):
 
 
 @torch.enable_grad()
-def clone(actor: Actor, pool: Pool, steps: int, batch_size: int = 512, rate: float = 3e-3) -> None:
-    """Regress the logged actions on the observations."""
+def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> None:
+    """Teach the actor the usual action, which has none of the logs' noise in it.
+
+    Observations that bear on neither that nor the value are scaled down, so that the actor is slow to learn noise there.
+    """
+    pool, usual = networks.pool, networks.usual
     rows, generator = pool.rows[pool.rows.usable], pool.generator("cloning")
-    observations, actions = rows.observations.float(), pool.support.clip(rows.actions).float()
-    optimizer, scale = torch.optim.Adam(actor.parameters(), fused=True), spread(actions)
+    if networks.model is not None:
+        matters = (
+            networks.model.matters().any(0) | usual.regression.relevant.flatten(0, 1).any(0)[: actor.observation_size]
+        )
+        actor.scale = actor.scale / torch.where(matters, 1.0, budgets.IDLE_GATE)
+    means = torch.stack([usual.mean(k, rows.observations, rows.steps) for k in range(pool.folds)]).mean(0)
+    wanted, observations = pool.warp(pool.support.clip(pool.warp.inverse(means))), rows.observations.float()
+    optimizer, scale = torch.optim.Adam(actor.parameters(), fused=True), usual.spread[0]
     for step in range(steps):
-        batch = torch.randint(len(rows), (batch_size,), generator=generator)
+        batch = torch.randint(len(rows), (budgets.ACTOR_BATCH,), generator=generator)
         optimizer.param_groups[0]["lr"] = rate * schedule(step, steps)
         optimizer.zero_grad()
-        ((actor(observations[batch]) - actions[batch]) / scale).square().mean().backward()
+        ((pool.warp(actor(take(observations, batch))) - take(wanted, batch)) / scale).square().mean().backward()
         optimizer.step()
     optimizer.zero_grad()

@@ -1,130 +1,222 @@
-"""The actor, its optimiser and its objective: one round of ascent, and the state that a checkpoint holds."""
+"""The actor, its understudies and their objective: one round of ascent, and the state that a checkpoint holds.
+
+The actor learns from all the episodes. Each fold also has an understudy, which learns in the same way from that fold's
+training episodes alone. So every episode can judge an actor that never saw it.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
-from functools import cached_property
+import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..data.dataset import Dataset
-from ..errors import DivergenceError, InputError
+from ..data.transitions import Estimand
+from ..errors import InputError
+from ..estimation.forces import Forces
 from ..estimation.logging_value import logging_value
+from ..estimation.monitoring import Report, value_of
 from ..estimation.mpgk import MPGK
+from ..estimation.pulls import visits_in_reach
+from ..estimation.solution import Solution, linearise, rolled_for, solve
+from ..inference.estimates import critical
+from ..model.imagination import Imagination
+from ..networks.fitted import of_fold
+from ..networks.sampling import seeded
+from ..networks.tensors import chunked
+from ..nuisances.interface import Nuisances
 from ..policies import derivatives
-from ..runtime.cores import meanwhile
-from ..settings import budgets
+from ..problem.problem import Problem
+from ..settings import thresholds
 from .actor import Actor, clone
+from .climber import Climber, Ground
 from .config import Config
-from .guard import Guard, Pace
-from .path import Path
+from .guard import Guard
+from .limits import LOGS, limited_outcomes
+from .restricted import Restricted, rules_for
+from .search import leaps
 
 
 class Ascent:
-    def __init__(self, data: Dataset, config: Config, start: Any, **options: Any) -> None:
+    def __init__(
+        self, data: Dataset, config: Config, start: Any, understudied: bool, estimand: Estimand, **options: Any
+    ) -> None:
         """`start` is the user's policy, which is copied, or None to start from the clone."""
-        self.config = config
-        self.objective = MPGK(
-            data,
-            estimator=config.estimator,
-            smoothing=config.smoothing,
-            bandwidth=config.bandwidth,
-            folds=config.folds,
-            reach=config.reach,
-            correction=config.correction,
-            max_coefficient=None if math.isinf(config.max_coefficient) else config.max_coefficient,
-            batch_size=config.batch_size or None,
-            imagined=config.imagined,
-            caution=config.caution,
-            refit_rows=config.refit_rows or None,
-            **options,
+        self.objective = objective = _objective(data, config, options | {"gamma": estimand})
+        objective.outcomes = [0, *limited_outcomes(objective.problem, config.limits)]
+        problem, self.starts_from_clone = objective.problem, start is None
+        self.config = config = config.filled(problem.effort.of_training())
+        objective.batch_size = config.batch_size or None
+        inner = (
+            Actor.fresh(problem.pool, config.hidden, data.columns) if start is None else problem.policy(start).function
         )
-        problem = self.objective.problem
-        self.clone = Actor.fresh(problem.pool, config.hidden)
-        self.clone.columns = data.columns
-        self.policy: nn.Module = copy.deepcopy(self.clone if start is None else problem.policy(start).function)
-        if not isinstance(self.policy, nn.Module):
+        if not isinstance(inner, nn.Module):
             raise InputError("Only an nn.Module can be trained. Wrap the policy's function and parameters in one.")
-        self.wrapped = problem.policy(self.policy)
-        derivatives.size(self.wrapped)
-        self.starts_from_clone = start is None
-        parameters = [p for p in self.policy.parameters() if p.requires_grad]
-        self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(parameters)
-        self.pace = Pace(derivatives.flat_parameters(self.wrapped))
-        self.path = Path(config.rounds)
-        self.parts: dict[str, Any] = {
-            "policy": self.policy,
-            "clone": self.clone,
-            "objective": self.objective,
-            "optimizer": self.optimizer,
-            "pace": self.pace,
-            "path": self.path,
-        }
+        rules = None if config.allowed is None else rules_for(config.allowed, data)
+        count = 1 + understudied * config.folds
+        self.actor, *self.understudies = (
+            Climber(copy.deepcopy(inner), rules, problem, config, len(config.limits)) for _ in range(count)
+        )
+        if isinstance(self.actor.policy, Restricted):
+            self.actor.policy.check_rules(data.observations, "the logs")
+        self.imagination = Imagination()  # the understudies' own
+        self._report: Report | None = None
 
-    @cached_property
-    def logging_value(self) -> float:
-        return float(logging_value(self.objective.problem, self.objective.learner.settings).mean)
+    @property
+    def policy(self) -> nn.Module:
+        return self.actor.policy
 
     def begin(self) -> None:
-        """Fit the clone, and beside it all that no policy changes."""
-        pool, needed = self.objective.problem.pool, self.starts_from_clone or self.config.pull > 0
-
-        def cloned() -> dict[str, Any]:
-            clone(self.clone, pool, self.config.clone_steps if needed else 0)
-            return self.clone.state_dict()
-
-        with meanwhile(cloned, needed and pool.parallel) as weights:
-            if self.config.rounds:
-                self.objective.learner.prepare()
-            self.clone.load_state_dict(weights())
+        """Fit all that no policy changes, and the clone."""
+        learner, inner = self.objective.learner, self.actor.inner
         if self.starts_from_clone:
-            self.policy.load_state_dict(self.clone.state_dict())
-            self.pace.before = derivatives.flat_parameters(self.wrapped).detach()
-        self.path.record(0, self.policy)
+            assert isinstance(inner, Actor)
+            learner.prepare()
+            clone(inner, learner.networks, self.config.clone_steps)
+        for climber in (self.actor, *self.understudies):
+            climber.inner.load_state_dict(inner.state_dict())
+            climber.pace.before = derivatives.flat_parameters(climber.wrapped).detach()
+            climber.path.record(0, inner)
 
-    @torch.enable_grad()
+    def refit(self) -> None:
+        self.objective.refit(self.policy)
+        self._report = None
+
+    def report(self) -> Report:
+        self._report = self._report or self.objective.report()
+        return self._report
+
+    def limits(self) -> dict[str, float]:
+        scalars = self.report().scalars
+        return {name: scalars[f"cost_{name}/logging"] if x == LOGS else x for name, x in self.config.limits.items()}
+
     def ascend(self, turn: int) -> None:
-        """One round's steps, on the nuisances of the last refit."""
-        config, objective, noise = self.config, self.objective, self.objective.learner.noise
-        force = float((objective.coefficients * noise).norm(dim=-1).sum())
-        fall = min(1, 2 - 2 * turn / config.rounds)
-        trust = config.trust if math.isinf(config.trust) else config.trust * fall * self._pace()
-        guard = Guard(self.clone, noise, force, trust, config.pull)
-        # The paper's ascent takes the gradient as it is. Adam gets it in units of the force, and a falling rate.
-        adam = config.optimizer == "adam"
-        unit = force if adam and force > 0 else 1.0
-        self.optimizer.param_groups[0]["lr"] = config.learning_rate * (fall if adam else 1)
-        for _ in range(config.steps):
-            loss = objective(self.policy, penalty=guard) / unit
-            self.optimizer.zero_grad()
-            loss.backward()
-            self.optimizer.step()
-            for parameter in self.optimizer.param_groups[0]["params"]:
-                if config.parameter_bounds is not None:
-                    parameter.detach().clamp_(*config.parameter_bounds)
-                if not (loss.isfinite() and parameter.isfinite().all()):
-                    raise DivergenceError("The policy's parameters are no longer finite. Lower learning_rate.")
-        self.optimizer.zero_grad()
-        self.path.record(turn + 1, self.policy)
+        """One round's steps for each actor, on the nuisances of the last refit."""
+        objective, part, solution = self.objective, self.objective.part, self.objective.solution
+        others = self._for_the_understudies(turn) if self.understudies else None
+        room = self._room(others)
 
-    def _pace(self) -> float:
-        batches = budgets.PACE_BATCHES if self.config.batch_size else 1
-        gain = -torch.stack([self.objective(self.policy) for _ in range(batches)]).sum()
-        ascent = derivatives.flat_gradient(self.wrapped, gain, torch.ones_like(gain))
-        return self.pace(derivatives.flat_parameters(self.wrapped), ascent)
+        def follow() -> Forces:
+            objective.follow(part.policy(self.policy))
+            return objective.solution.forces
+
+        self._climb(self.actor, turn, solution, room, None, None if self.config.batch_size else follow)
+        rolled = None
+        for k, climber in enumerate(self.understudies):
+            assert others is not None
+            own: Problem = part.pool.once(("trained on", k), partial(part.trained_on, k))
+            linearised = linearise(own, others, objective.outcomes)
+            rolled = rolled or rolled_for(linearised)
+            self._climb(
+                climber, turn, solve(linearised, 0, solution.shares, turn, objective.max_coefficient, rolled), room, k
+            )
+
+    def _for_the_understudies(self, turn: int) -> Nuisances:
+        """Each takes its own fold's q and w, and roll-outs of its own in that fold's model."""
+        objective, part, fit = self.objective, self.objective.part, self.objective.fit
+        policies = [part.policy(climber.policy) for climber in self.understudies]
+        if fit.imagined is not None and not self.config.limits:  # then nothing asks where they go from the starts
+            target = replace(fit.target, policies=policies)
+            fit = replace(fit, target=target, audit=fit.audit and replace(fit.audit, target=target))
+        else:
+            fit = objective.learner.for_others(part, fit, policies)
+        if fit.imagined is None:
+            return fit
+        generator = part.pool.generator("understudies", turn)
+        return replace(
+            fit, imagined=objective.learner.imagine(part, fit.target, fit.q.values, self.imagination, generator, True)
+        )
+
+    def _room(self, others: Nuisances | None) -> Tensor:
+        """How far each cost may rise before a verdict could no longer show that it keeps its limit, in the forces' units."""
+        if not self.config.limits:
+            return torch.zeros(0, device=self.objective.problem.device)
+        problem, part, rooms = self.objective.problem, self.objective.part, []
+        results = [self.report().value, *([] if others is None else [value_of(part, others)])]
+        logging = logging_value(problem, self.objective.learner.settings)
+        for outcome, (name, limit) in zip(self.objective.outcomes[1:], self.limits().items(), strict=True):
+            costs = [result.costs[name] for result in results]
+            # Against the logs' own cost, that estimate's error counts too.
+            error = float(logging[outcome].stderr) * (self.config.limits[name] == LOGS)
+            margin = math.hypot(costs[0].stderr, costs[0].systematic, error)
+            margin *= critical(0.95, costs[0].episodes) + thresholds.SPARE_MARGIN
+            rooms.append(limit - max(cost.value for cost in costs) - margin)
+        return torch.tensor(rooms, device=problem.device) * self._scale()
+
+    def _scale(self) -> float:
+        """The gradient follows only so many of an episode's steps, and its forces are smaller by that."""
+        problem, rows = self.objective.problem, self.objective.part.rows
+        if problem.method.reach == 1:
+            return 1.0
+        steps = float((rows.mass * problem.estimand.gamma**rows.steps).sum() / (rows.weights * rows.first).sum())
+        return min(1.0, visits_in_reach(problem) / (problem.effort.span if problem.data.continuing else steps))
+
+    def _climb(
+        self, climber: Climber, turn: int, solution: Solution, room: Tensor, k: int | None, follow: Any = None
+    ) -> None:
+        config, forces, linearised = self.config, solution.forces, solution.linearised
+        nuisances, rows, problem = linearised[0].crossed.nuisances, linearised[0].terms.rows, self.objective.problem
+        guard, generator = Guard.of(forces, nuisances.behavior, k or 0), seeded(config.seed, "actor batches", turn, k)
+        noises = torch.stack([x.shares.residuals[rows.usable].square().mean().sqrt() for x in linearised]).cpu()
+        error = float((noises * climber.prices.mix.abs()).sum()) / problem.effort.rows**0.5
+        if turn == 0 and not problem.pool.sequential and config.pull and not config.limits:
+            folds = range(config.folds) if k is None else [k]
+
+            def q(actions: Tensor) -> Tensor:
+                place = forces.observations, problem.support.clip(actions), forces.steps
+                return torch.stack([chunked(of_fold(nuisances.q.values, x), *place)[:, 0] for x in folds]).mean(0)
+
+            wanted = leaps(q, forces, guard, nuisances.behavior.usual.logged[k or 0], thresholds.CLEAR_LEAP * error)
+            if wanted is not None:
+                climber.imitate(forces, guard, wanted, generator)
+                climber.path.record(1, climber.inner)
+                return
+        doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
+        climber.ascend(turn, Ground(forces, guard, doubt, room), generator, follow)
 
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
-        return {name: part.state_dict() for name, part in self.parts.items()}
+        own, *others = (
+            {name: part.state_dict() for name, part in x.parts.items()} for x in (self.actor, *self.understudies)
+        )
+        return own | {
+            "objective": self.objective.state_dict(),
+            "understudies": others,
+            "imagination": self.imagination.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any], done: int) -> None:
         """`done` is the number of rounds that the state has behind it."""
-        start = copy.deepcopy(self.policy)
-        for name, part in self.parts.items():
-            part.load_state_dict(state.get(name, {}))
+        start = copy.deepcopy(self.actor.inner)
+        self.objective.load_state_dict(state["objective"])
+        self.imagination.load_state_dict(
+            {name: x.to(self.objective.problem.device) for name, x in state.get("imagination", {}).items()}
+        )
+        for climber, own in zip((self.actor, *self.understudies), (state, *state.get("understudies", ())), strict=True):
+            for name in climber.parts.keys() & own.keys():
+                climber.parts[name].load_state_dict(own[name])
         if "path" not in state:  # a version 1 checkpoint shows only the two ends of the way so far
-            self.path.record(0, self.clone if self.starts_from_clone else start)
-            self.path.record(done, self.policy, always=True)
+            if self.starts_from_clone:
+                start.load_state_dict(state["clone"])
+            self.actor.path.record(0, start)
+            self.actor.path.record(done, self.actor.inner, always=True)
+
+
+def _objective(data: Dataset, config: Config, options: dict[str, Any]) -> MPGK:
+    names = ("estimator", "smoothing", "bandwidth", "reach", "correction", "imagined", "caution")
+    most = None if math.isinf(config.max_coefficient) else config.max_coefficient
+    with warnings.catch_warnings():  # imagined states are only a default here, for nuisances that allow them
+        warnings.filterwarnings("ignore", "imagined=")
+        return MPGK(
+            data,
+            **{name: getattr(config, name) for name in names},
+            refit_rows=config.refit_rows or None,
+            max_coefficient=most,
+            **options,
+        )

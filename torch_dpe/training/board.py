@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
+from ..inference.estimates import bullets
 from ..io.atomic import write_file
 from .config import Config
 
@@ -26,7 +28,9 @@ _HEADLINES = {
     "value/high": ("policy_95_high", _VALUE),
     "value/logging": ("logging_policy", _VALUE),
     "rollout/return": ("policy", _RETURN),
+    "value/reliable": ("policy", "0_headline/reliable"),
 }
+_COST_LINES = {"estimate": "policy", "high": "policy_95_high", "logging": "logging_policy", "limit": "limit"}
 
 
 class Board:
@@ -40,9 +44,12 @@ class Board:
         number = 1 + max((int(file.name.split(".")[3]) for file in old), default=0)
         self.path = folder / f"{_EVENTS}{number:06}.torch_dpe"  # a running TensorBoard reads on only in later names
         settings = {key: x if isinstance(x, int | float) else str(x) for key, x in config.to_dict().items()}
-        text = "    " + tomli_w.dumps(config.to_dict()).replace("\n", "\n    ")  # indented, so shown as it is
         metrics = {"value/estimate": 0.0, "rollout/return": 0.0}
-        headers = [summary.custom_scalars(_LAYOUT), summary.text("config", text), *summary.hparams(settings, metrics)]
+        headers = [
+            summary.custom_scalars(_LAYOUT),
+            _text("config", tomli_w.dumps(config.to_dict())),
+            *summary.hparams(settings, metrics),
+        ]
         _append(self.path, [Event(summary=header) for header in headers])
         for record in history:
             self.log(record)
@@ -55,11 +62,25 @@ class Board:
         if record["weights"] is not None:
             logs = record["weights"].abs().clamp(min=1e-6).log10()
             summaries.append(summary.histogram("data/log10_weights", logs, torch.linspace(-6.1, 6, 61).numpy()))
+        if record.get("warnings"):
+            summaries.append(_text("warnings", "\n".join(bullets(record["warnings"]))))
         _append(self.path, [event(summary=x) for x in summaries])
-        for name in _HEADLINES.keys() & record["scalars"].keys():
-            line, tag = _HEADLINES[name]
-            path = self.path.parent / "curves" / line / self.path.name
-            _append(path, [event(summary=summary.scalar(tag, record["scalars"][name]))])
+        for name, value in record["scalars"].items():
+            group, _, kind = name.rpartition("/")
+            cost = group.startswith("cost_") and kind in _COST_LINES
+            if found := (_COST_LINES[kind], f"0_headline/{group}") if cost else _HEADLINES.get(name):
+                _append(
+                    self.path.parent / "curves" / found[0] / self.path.name,
+                    [event(summary=summary.scalar(found[1], value))],
+                )
+
+    def conclude(self, rounds: int, verdict: str) -> None:
+        _append(self.path, [Event(step=rounds, wall_time=time.time(), summary=_text("verdict", verdict))])
+
+
+def _text(tag: str, text: str) -> Any:
+    """Indented, so that it is shown as it is and not as Markdown."""
+    return summary.text(tag, "    " + text.replace("\n", "\n    "))
 
 
 def _append(path: Path, events: list[Event]) -> None:

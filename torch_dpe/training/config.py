@@ -15,6 +15,7 @@ from typing import Any, Literal, TypedDict
 
 from ..errors import InputError, unknown
 from ..nuisances.settings import Neural, kind_named
+from ..settings.allowed import Allowed
 from ..settings.keywords import documented
 
 _EXAMPLES = [Path(__file__).parents[up] / "configs" for up in (1, 2)]  # in a wheel, and in a checkout
@@ -34,7 +35,10 @@ class Settings(TypedDict, total=False):
 
     gamma: float | None
     horizon: int | None
+    effort: float
     seed: int
+    limits: Mapping[str, float | str]
+    allowed: Allowed | Mapping[str, Any] | None
     estimator: str
     smoothing: float | None
     reach: float
@@ -55,10 +59,11 @@ class Settings(TypedDict, total=False):
     batch_size: int
     optimizer: Literal["adam", "sgd"]
     learning_rate: float
-    parameter_bounds: Sequence[float] | None
+    parameter_bounds: Sequence[float] | Mapping[str, Sequence[float]] | None
     trust: float
     pull: float
-    holdout: float
+    holdout: float | None
+    keep: Literal["last", "all"]
     log_every: int
     rollouts: int
     progress: bool
@@ -76,7 +81,10 @@ class Config:
     # The problem
     gamma: float | None = None
     horizon: int | None = None
+    effort: float = 1.0
     seed: int = 0
+    limits: dict[str, Any] = field(default_factory=dict)
+    allowed: Allowed | None = None
     # The gradient
     estimator: str = "mpg"
     smoothing: float | None = None
@@ -92,19 +100,20 @@ class Config:
     refit_rows: int = 25_000
     nuisances: Any = field(default_factory=Neural)
     # The actor and its ascent
-    hidden: tuple[int, ...] = (128, 128)
-    clone_steps: int = 2000
-    rounds: int = 16
-    steps: int = 40
-    batch_size: int = 512
+    hidden: tuple[int, ...] | None = None
+    clone_steps: int | None = None
+    rounds: int | None = None
+    steps: int | None = None
+    batch_size: int | None = None
     optimizer: Literal["adam", "sgd"] = "adam"
     learning_rate: float = 1e-3
-    parameter_bounds: tuple[float, ...] | None = None
+    parameter_bounds: tuple[float, ...] | dict[str, Any] | None = None
     # The guard against leaving the data
     trust: float = 1.0
     pull: float = 0.05
     # Reporting
-    holdout: float = 0.2
+    holdout: float | None = None
+    keep: Literal["last", "all"] = "last"
     log_every: int = 1
     rollouts: int = 10
     progress: bool = True
@@ -121,17 +130,25 @@ class Config:
             object.__setattr__(self, name, _typed(name, getattr(self, name), hint))
         object.__setattr__(self, "nuisances", _nuisances(self.nuisances))
         for name in ("steps", "learning_rate", "trust", "max_coefficient"):
-            if not getattr(self, name) > 0:
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a positive number.")
         for name in ("rounds", "clone_steps", "batch_size", "refit_rows", "pull", "log_every", "rollouts", "seed"):
-            if not 0 <= getattr(self, name) < math.inf:
+            if not 0 <= (getattr(self, name) or 0) < math.inf:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a number, 0 or more.")
-        if not 0 <= self.holdout < 1:
+        if not 0 <= (self.holdout or 0) < 1:
             raise InputError(f"holdout is {self.holdout}. Give a share of the episodes, from 0 to below 1.")
-        if min(self.hidden, default=1) < 1:
+        if self.hidden and min(self.hidden) < 1:
             raise InputError(f"hidden is {list(self.hidden)}. Give positive layer widths.")
-        if (bounds := self.parameter_bounds) is not None and not (len(bounds) == 2 and bounds[0] <= bounds[1]):
-            raise InputError(f"parameter_bounds is {list(bounds)}. Give [low, high].")
+        if isinstance(given := self.parameter_bounds, dict):
+            given = {name: _typed("parameter_bounds", x, tuple[float, ...]) for name, x in dotted(given).items()}
+            object.__setattr__(self, "parameter_bounds", given)
+        for bounds in given.values() if isinstance(given, dict) else [given] if given is not None else ():
+            if not (len(bounds) == 2 and bounds[0] <= bounds[1]):
+                raise InputError(f"parameter_bounds is {list(bounds)}. Give [low, high], or those by parameter name.")
+        for name, limit in self.limits.items():
+            if limit != "logs" and not (isinstance(limit, numbers.Real) and math.isfinite(limit)):
+                raise InputError(f"The limit on {name!r} is {limit!r}. Give a number, or 'logs'.")
+        object.__setattr__(self, "limits", {name: x if x == "logs" else float(x) for name, x in self.limits.items()})
 
     @staticmethod
     def read(source: Config | Mapping[str, Any] | str | os.PathLike[str] | None = None, **changes: Any) -> Config:
@@ -145,6 +162,10 @@ class Config:
         _check_keys(Config, changes)
         return replace(base, **changes)
 
+    def filled(self, defaults: Mapping[str, Any]) -> Any:
+        """With these in place of the settings that were left open."""
+        return replace(self, **{name: x for name, x in defaults.items() if getattr(self, name) is None})
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values that `read` takes back. TOML has no null, so settings that are None are left out."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -154,9 +175,17 @@ class Config:
         return _plain(values)
 
 
+def dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Tables within tables as one, under names such as nuisances.width."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
 def _plain(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, tuple | list):

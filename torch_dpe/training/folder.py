@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,42 @@ from filelock import FileLock, Timeout
 from ..errors import InputError
 from ..io.atomic import write_file
 from . import storage
-from .config import Config
+from .config import Config, dotted
 from .saving import POLICY
 
 _KEPT = 2  # checkpoints; the older is there in case the newer is damaged
-_MAY_CHANGE = {"out", "data", "load", "collect", "env", "device", "progress", "log_every", "rollouts"}
+_MAY_CHANGE = {"out", "data", "load", "collect", "env", "device", "progress", "log_every", "rollouts", "keep"}
+# Settings that are now left open by default. A run that began with a number for one goes on with it.
+_OPEN = (
+    "holdout",
+    "hidden",
+    "clone_steps",
+    "rounds",
+    "steps",
+    "batch_size",
+    "nuisances.refit_steps",
+    "nuisances.ratio_steps",
+)
+
+
+def as_it_began(config: Config) -> Config:
+    """`config`, with what it leaves open settled as when its run began."""
+    for file in sorted(Path(config.out or "").expanduser().glob("checkpoints/round-*.npz"), reverse=True):
+        with suppress(storage.DamagedError):
+            saved, now = storage.read(file, "checkpoint")["settings"]["values"], dotted(config.to_dict())
+            for name in _OPEN:
+                if name in saved and name not in now and "nuisances.kind" not in now.keys() - saved.keys():
+                    table, _, key = name.rpartition(".")
+                    config = Config.read(config, **({table: {key: saved[name]}} if table else {key: saved[name]}))
+            break
+    return config
 
 
 class RunFolder:
     def __init__(self, path: str, config: Config, identity: dict[str, str]) -> None:
         """`identity` names what else a resumed run must share with the first, such as the data's fingerprint."""
         self.path, self.config = Path(path).expanduser(), config
-        self.settings = _flat({k: v for k, v in config.to_dict().items() if k not in _MAY_CHANGE}) | identity
+        self.settings = dotted({k: v for k, v in config.to_dict().items() if k not in _MAY_CHANGE}) | identity
 
     def _checkpoints(self) -> list[Path]:
         return sorted(self.path.glob("checkpoints/round-*.npz"), reverse=True)
@@ -72,7 +96,13 @@ class RunFolder:
 
     def _check_same(self, saved: dict[str, Any]) -> None:
         # A setting that the checkpoint's release did not have cannot have been changed.
-        changed = [name for name in saved["known"] if saved["values"].get(name) != self.settings.get(name)]
+        known = dict.fromkeys(
+            [
+                *saved["known"],
+                *(name for name in self.settings if name.startswith(("limits.", "allowed.", "parameter_bounds."))),
+            ]
+        )
+        changed = [name for name in known if saved["values"].get(name) != self.settings.get(name)]
         if changed:
             told = (f"{name} was {saved['values'].get(name)} and is now {self.settings.get(name)}" for name in changed)
             raise InputError(f"Cannot resume {self.path}: {'; '.join(told)}. Restore that, or choose another out.")
@@ -93,10 +123,3 @@ class RunFolder:
             storage.write(file, "checkpoint", state | {"settings": settings})
             for old in [x for x in self._checkpoints() if x <= file][_KEPT:]:
                 old.unlink()
-
-
-def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat

@@ -7,7 +7,10 @@ import hashlib
 import json
 import sys
 import time
-from contextlib import ExitStack, suppress
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -16,26 +19,31 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..data.dataset import Dataset, drawn_units, units_of
+from ..data.transitions import Estimand
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
-from ..estimation.monitoring import refit_and_measure
+from ..estimation.valuing import checked
 from ..io.atomic import write_file
+from ..policies.functions import as_module
 from ..policies.origin import Origin, set_origin
+from ..policies.shifts import CANNOT_ACT
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
 from ..problem.problem import check_data
 from ..runtime.cores import sharing_cores
 from ..settings import thresholds
 from ..settings.keywords import documented
-from .actor import Actor
 from .ascent import Ascent
 from .board import Board
 from .config import Config, Settings
-from .folder import RunFolder
+from .folder import RunFolder, as_it_began
 from .interrupts import deferred_interrupts
+from .restricted import Restricted
 from .run import Run
-from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, save_origin, save_policy
+from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, file_of_round, rebuilds, save_origin, save_policy
 from .verdict import Judge
+
+Callback = Callable[[int, nn.Module, dict[str, float]], Any]
 
 
 @documented(Config)
@@ -45,30 +53,37 @@ def train(
     data: Dataset,
     *,
     policy: Any = None,
+    baseline: Any = None,
     config: Any = None,
     env: Any = None,
     resume: bool = False,
+    callback: Callback | None = None,
     behavior: Any = None,
     distributed: bool = False,
     **settings: Unpack[Settings],
 ) -> Run:
     """Learn a deterministic policy from logs alone, starting from their clone or from a copy of `policy`."""
     config = Config.read(config, **settings, **({"env": env} if isinstance(env, str) else {}))
-    env = config.env if env is None else env
+    if config.out is None and (resume or config.keep == "all"):
+        raise InputError(f"{'resume' if resume else 'keep'} needs the folder of the run. Give it as out.")
+    config, env = as_it_began(config) if resume else config, config.env if env is None else env
     logs, data = data, in_blocks(data, config.gamma, config.horizon)
     check_data(data, config.folds)
-    if resume and config.out is None:
-        raise InputError("resume needs the folder of the run to continue. Give it as out.")
     held_out = _held_out(data, config)
-    training = data.select((~held_out).nonzero()[:, 0]) if held_out.any() else data
-    shared: dict[str, Any] = {
-        name: getattr(config, name) for name in ("gamma", "horizon", "kernel", "nuisances", "max_rows", "seed")
+    training = data if held_out is None else data.select((~held_out).nonzero()[:, 0])
+    # The estimand is settled on all the episodes, so that training and the verdict mean the same return.
+    estimand = Estimand.of(data, config.gamma, config.horizon)
+    options = {
+        name: getattr(config, name) for name in ("kernel", "nuisances", "folds", "max_rows", "effort", "seed", "device")
     }
-    if config.gamma in (None, 1) and config.horizon is None:
-        shared["horizon"] = int(training.lengths.max())  # both sides of the split must mean the same return
-    shared |= {"behavior": behavior, "device": config.device, "distributed": distributed}
-    ascent = Ascent(training, config, policy, **shared)
-    leader = ascent.objective.problem.workers.rank == 0
+    options |= {"behavior": behavior, "distributed": distributed}
+    understudied = config.holdout is None and config.folds > 1
+    ascent = Ascent(training, config, policy, understudied, estimand, **options)
+    config, leader = ascent.config, ascent.objective.problem.workers.rank == 0
+    if baseline is not None:
+        if (bound := checked(ascent.objective.problem, baseline)).shifts:
+            raise InputError(f"The baseline must be able to act, since it may become the safe policy. {CANNOT_ACT}")
+        baseline = as_module(bound.function, bound.time_varying)
     if env is not None and leader:
         _check_env(env, data)
 
@@ -85,43 +100,96 @@ def train(
                 stack.enter_context(folder.locked())
         origin = Origin.of(logs, training)
         done, history = _start(ascent, origin, folder, resume)
-        # Only now, since the rounds leave a core free and the start does not.
-        judging = Judge.in_the_making(data, Options.of(shared | {"folds": 2}), held_out)
-        judge = stack.enter_context(judging) if held_out.any() else lambda: None
-        _ascend(ascent, done, history, folder if leader else None, env if leader else None)
-        scalars = [{"round": record["round"], **record["scalars"]} for record in history]
-        run = _conclude(ascent, judge(), scalars)
+        watchers = Watchers(data, folder if leader else None, env if leader else None, callback)
+        rounds = _ascend(ascent, done, history, watchers)
+        judge = None
+        if understudied or held_out is not None:
+            asked = Options.of(options | {"gamma": config.gamma, "horizon": config.horizon})
+            judge = Judge(data, asked, held_out, ascent.objective.learner, config.limits, baseline)
+        run = _conclude(ascent, judge, baseline, rounds, [{"round": x["round"], **x["scalars"]} for x in history])
         set_origin(run.policy, origin.judged(run.verdict))
         set_origin(run.safe_policy, origin)
-        if folder is not None and leader:
-            with folder.writing():
-                save_policy(run.safe_policy, folder.path / SAFE_POLICY)
-                for policy, name in ((run.policy, POLICY), (run.safe_policy, SAFE_POLICY)):
-                    _export_own_module(policy, data, (folder.path / name).with_suffix(EXPORTED))
-                write_file(folder.path / RESULT, json.dumps(run.to_dict(), indent=1))
+        watchers.conclude(run, rounds)
     if config.progress and leader:
         tqdm.write(str(run), file=sys.stderr)
     return run
 
 
-def _held_out(data: Dataset, config: Config) -> Tensor:
+@dataclass
+class Watchers:
+    """All that sees a run without steering it, and the user's callback."""
+
+    data: Dataset
+    folder: RunFolder | None
+    env: Any
+    callback: Callback | None
+    board: Board | None = None
+
+    def report(self, ascent: Ascent, turn: int) -> dict[str, Any]:
+        found, config = ascent.report(), ascent.config
+        scalars = found.scalars | {f"cost_{name}/limit": limit for name, limit in ascent.limits().items()}
+        if self.env is not None and config.rollouts:
+            rolled = collect(self.env, ascent.policy, episodes=config.rollouts, noise=0, history=self.data.history)
+            scalars["rollout/return"] = float(rolled.returns.mean())
+        return {
+            "round": turn,
+            "time": time.time(),
+            "scalars": scalars,
+            "weights": found.value.weights,
+            "warnings": found.value.warnings,
+        }
+
+    def save(self, policy: nn.Module, file: Path, whole: bool = True) -> None:
+        """If `whole`, with an export of a policy that its weights alone would not bring back."""
+        assert self.folder is not None
+        with self.folder.writing():
+            save_policy(policy, file)
+            if whole:
+                _export_own_module(policy, self.data, file.with_suffix(EXPORTED))
+
+    def conclude(self, run: Run, rounds: int) -> None:
+        if self.folder is not None and self.board is not None:
+            self.save(run.policy, self.folder.path / POLICY)
+            self.save(run.safe_policy, self.folder.path / SAFE_POLICY)
+            with self.folder.writing():
+                self.board.conclude(rounds, str(run))
+                write_file(self.folder.path / RESULT, json.dumps(run.to_dict(), indent=1))
+
+
+def _held_out(data: Dataset, config: Config) -> Tensor | None:
     """Which episodes [E] the actor must not see: those of `data.split`, or none if they would be too few."""
     unit = units_of(data)
     count = int(unit.max()) + 1
-    held = round(config.holdout * count)
-    if not thresholds.FEWEST_HELD_OUT <= held <= count - max(config.folds, 2):
-        held = 0
-    return drawn_units(unit, held, config.seed)
+    held = round((config.holdout or 0) * count)
+    return (
+        drawn_units(unit, held, config.seed)
+        if thresholds.FEWEST_HELD_OUT <= held <= count - max(config.folds, 2)
+        else None
+    )
 
 
-def _conclude(ascent: Ascent, judge: Judge | None, history: list[dict[str, float]]) -> Run:
-    config, policy, path = ascent.config, ascent.policy.eval(), ascent.path
-    units = ascent.objective.problem.estimand.in_words()
-    if judge is None:
-        return Run(policy, path.at(0, policy), config, history, None, 0, None, units)
-    found = judge(policy, path, config.rounds)
-    safe = copy.deepcopy(policy) if found.safe_round == config.rounds else path.at(found.safe_round, policy)
-    return Run(policy, safe, config, history, found.comparison, found.safe_round, found.safe_comparison, units)
+def _conclude(ascent: Ascent, judge: Judge | None, baseline: nn.Module | None, rounds: int, history: list[Any]) -> Run:
+    climbers = (ascent.actor, *ascent.understudies)
+    for climber in climbers:
+        climber.path.record(rounds, climber.inner, always=True)
+    points = [rounds, *(point for point in ascent.actor.path.points if point < rounds)]
+    candidates = {point: [x.ruled(x.path.at(point, x.inner)).eval() for x in climbers] for point in points}
+    start = ascent.actor.ruled(ascent.actor.path.at(0, ascent.actor.inner)).eval()
+    found = judge and judge(
+        candidates, None if ascent.starts_from_clone or baseline is not None or not rounds else start
+    )
+    safe = candidates[found.safe_round][0] if found and found.safe else start if baseline is None else baseline
+    fallback = "the starting policy" if baseline is None else "the baseline itself"
+    return Run(
+        ascent.policy.eval(),
+        safe,
+        ascent.config,
+        history,
+        found,
+        rounds,
+        ascent.objective.problem.estimand.in_words(),
+        fallback,
+    )
 
 
 def _start(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: bool) -> tuple[int, list[dict[str, Any]]]:
@@ -140,52 +208,55 @@ def _start(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: boo
     return state["round"], state["history"]
 
 
-def _ascend(ascent: Ascent, done: int, history: list[dict[str, Any]], folder: RunFolder | None, env: Any) -> None:
-    """Each round refits the nuisances, adds a report on the policy that they fit to `history`, steps, and saves."""
-    config, objective, workers = ascent.config, ascent.objective, ascent.objective.problem.workers
+def _ascend(ascent: Ascent, done: int, history: list[dict[str, Any]], watchers: Watchers) -> int:
+    """Each round refits the nuisances, adds a report on the policy that they fit to `history`, steps, and saves.
+
+    Returns the number of rounds that the policy has behind it.
+    """
+    config, workers, folder, callback = (
+        ascent.config,
+        ascent.objective.problem.workers,
+        watchers.folder,
+        watchers.callback,
+    )
     if folder is not None:
         with folder.writing():
-            board = Board(folder.path, config, history)
+            watchers.board = Board(folder.path, config, history)
     quiet = not config.progress or workers.rank > 0
     bar = tqdm(desc="training", initial=min(done, config.rounds), total=config.rounds, unit="round", disable=quiet)
     with deferred_interrupts() as interrupted, bar:
         # One turn more than there are rounds, to report on the final policy.
         for turn in range(done, config.rounds + 1):
-            reports = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds)
+            reports, stops = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds), False
+            if folder is not None and config.keep == "all":
+                watchers.save(ascent.policy, file_of_round(folder.path, turn))
             try:
+                if reports or callback or turn < config.rounds:
+                    ascent.refit()
+                record = watchers.report(ascent, turn) if reports or callback else {}
                 if reports:
-                    history.append(_refit_and_report(ascent, turn, env))
-                    bar.set_postfix(value=f"{history[-1]['scalars']['value/estimate']:.4g}")
-                elif turn < config.rounds:
-                    objective.refit(ascent.policy)
-                if turn < config.rounds:
+                    history.append(record)
+                    bar.set_postfix(value=f"{record['scalars']['value/estimate']:.4g}")
+                if callback is not None:
+                    answer = callback(turn, copy.deepcopy(ascent.policy).eval(), dict(record["scalars"]))
+                    stops = bool(workers.sum(torch.tensor(float(answer is not None and not answer)))[0])
+                if turn < config.rounds and not stops:
                     ascent.ascend(turn)
                     bar.update()
             except DivergenceError as error:
                 kept = f" The last good checkpoint is in {config.out}." if config.out and turn else ""
                 raise DivergenceError(f"Training diverged in round {turn + 1}. {error}{kept}") from error
+            if folder is not None and watchers.board is not None and reports:
+                with folder.writing():
+                    watchers.board.log(record)
+            if stops:
+                return turn
             if folder is not None:
-                with folder.writing():
-                    if reports:
-                        board.log(history[-1])
                 folder.save({"round": turn + 1, "learner": ascent.state_dict(), "history": history})
-                with folder.writing():
-                    save_policy(ascent.policy, folder.path / POLICY)
+                watchers.save(ascent.policy, folder.path / POLICY, whole=False)
             if workers.sum(torch.tensor(float(interrupted.is_set())))[0]:
                 raise KeyboardInterrupt(f"Stopped after round {turn + 1}." + " Resume to go on." * bool(config.out))
-    if folder is not None:  # a run killed between its last checkpoint and its policy has yet to save it
-        with folder.writing():
-            save_policy(ascent.policy, folder.path / POLICY)
-
-
-def _refit_and_report(ascent: Ascent, turn: int, env: Any) -> dict[str, Any]:
-    scalars, weights = refit_and_measure(ascent.objective, ascent.policy)
-    scalars["value/logging"] = ascent.logging_value
-    if env is not None and ascent.config.rollouts:
-        history = ascent.objective.problem.data.history
-        returns = collect(env, ascent.policy, episodes=ascent.config.rollouts, noise=0, history=history).returns
-        scalars["rollout/return"] = float(returns.mean())
-    return {"round": turn, "time": time.time(), "scalars": scalars, "weights": weights}
+    return config.rounds
 
 
 def _check_env(env: Any, data: Dataset) -> None:
@@ -201,14 +272,17 @@ def _check_env(env: Any, data: Dataset) -> None:
 def _fingerprint(ascent: Ascent, given: Any) -> str:
     if given is None:
         return "the clone"
-    weights = torch.cat([p.detach().flatten().cpu().double() for p in ascent.policy.parameters()])
-    return f"{type(ascent.policy).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
+    weights = torch.cat([p.detach().flatten().cpu().double() for p in ascent.actor.inner.parameters()])
+    return f"{type(ascent.actor.inner).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
 
 
 def _export_own_module(policy: nn.Module, data: Dataset, file: Path) -> None:
     """A user's class cannot be rebuilt from its weights, so keep a copy that runs without it, if one can be made."""
-    if type(policy) is not Actor:
+    if not rebuilds(policy):
         from .export import export
 
-        with suppress(InputError):  # load_policy then asks for the class
+        try:
             export(policy, file, observations=data)
+        except InputError as error:  # load_policy then asks for the class
+            if isinstance(policy, Restricted) or not policy.state_dict():  # which would not be enough for these
+                warnings.warn(f"{file.stem} is only in the Run, since it cannot be saved whole. {error}", stacklevel=2)

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from ..data.codebook import kept_codebook
 from ..errors import InputError, require
-from ..inference.overlap import far
+from ..estimation.overlap import far
 from ..loading.load import load
 from ..loading.unlabelled import NewRows, read_new_rows
 from ..networks.tensors import spread
 from ..policies.adapting import for_columns, needs_columns
 from ..policies.origin import Origin, origin_of
+from ..policies.shifts import CANNOT_ACT, Shift
 from ..policies.wrapping import CHUNK, Policy
 from ..settings import thresholds
+from .restricted import Restricted
 from .run import Run
 from .saving import read_policy
 
@@ -48,13 +50,16 @@ def predict(
         encoding, decimal, date_format: Settle what a text file leaves open. The default is as the logs were read.
     """
     pandas = require("pandas", "tables")
-    source = _policy(run, safe)
+    if isinstance(source := _policy(run, safe), Shift):
+        raise InputError(CANNOT_ACT)
     origin = _origin(source, like)
     book, kept = origin.codebook, [keep] if isinstance(keep, str) else list(keep or [])
     names = [*kept, *book["action_names"], UNLIKE]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"The result would have two columns named {twice!r}. Leave it out of keep=, or rename it.")
     rows = read_new_rows(table, book, kept, encoding=encoding, decimal=decimal, date_format=date_format)
+    if isinstance(source, Restricted):
+        source.check_rules(rows.observations, "the table")
     actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, book["action_bounds"])
     marks = unlike(rows.observations, origin)
     if "action_ranges" in book:

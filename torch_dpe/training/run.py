@@ -8,71 +8,115 @@ from typing import Any
 
 from torch import nn
 
+from ..inference.estimates import LOGGING, bullets
 from ..inference.frames import as_frame
 from ..inference.results import Comparison
 from ..settings import thresholds
 from .config import Config
-from .verdict import TRAINED
+from .limits import LOGS
+from .verdict import BASELINE, TRAINED, Finding, Judgement
 
 _VERDICTS = {
-    "better": "The new policy beats the logging policy",
-    "worse": "The new policy is worse than the logging policy",
-    "undecided": "The held-out episodes cannot tell the new policy from the logging policy",
-    "unreliable": "The held-out episodes cannot vouch for the new policy",
+    "better": "The new policy beats {}",
+    "worse": "The new policy is worse than {}",
+    "undecided": "The logs cannot tell the new policy from {}",
+    "unreliable": "The logs cannot vouch for the new policy",
 }
+_RIVALS = {LOGGING: "the logging policy", BASELINE: "the baseline"}
+_LIMITS = {"kept": "is shown to keep", "broken": "breaks", "undecided": "is not shown to keep"}
 
 
 @dataclass(frozen=True, repr=False)
 class Run:
     policy: nn.Module  # that of the last round
-    safe_policy: nn.Module  # the furthest improvement that held-out episodes vouch for, or else the starting policy
+    safe_policy: nn.Module  # the furthest improvement that the logs vouch for, or else the baseline or the start
     config: Config
     history: list[dict[str, float]]  # the logged scalars, each with its "round"
-    comparison: Comparison | None  # the policy, named "trained", on the held-out episodes
-    _safe_round: float
-    _safe_comparison: Comparison | None
+    _judgement: Judgement | None
+    _rounds: int  # that were done
     _units: str  # what a value is, in words
+    _fallback: str  # what the safe policy is if nothing passes
+
+    @property
+    def comparison(self) -> Comparison | None:
+        """The policy, named "trained", against the logging policy and any "baseline"."""
+        return None if self._judgement is None else self._judgement.last.comparison
 
     @property
     def verdict(self) -> str:
-        """'better' or 'worse' than the logging policy, 'undecided', 'unreliable', or 'untested'."""
-        return "untested" if self.comparison is None else self.comparison.verdict(TRAINED)
+        """'better' or 'worse' than the logging policy or the baseline, 'undecided', 'unreliable', or 'untested'."""
+        return "untested" if self._judgement is None else self._judgement.last.verdict
+
+    @property
+    def limits(self) -> dict[str, str]:
+        """Whether the last round's policy is shown to have 'kept' each limit, to have 'broken' it, or is 'undecided'."""
+        return {
+            name: self._judgement.last.keeps(name) if self._judgement else "undecided" for name in self.config.limits
+        }
 
     def to_dict(self) -> dict[str, Any]:
-        comparison, safe = (None if x is None else x.to_dict() for x in (self.comparison, self._safe_comparison))
+        found, comparison = self._judgement, self.comparison
+        safe = found.safe.comparison.to_dict() if found and found.safe else None
         return {
             "out": self.config.out,
             "verdict": self.verdict,
-            "comparison": comparison,
-            "safe": {"round": self._safe_round, "comparison": safe},
+            "comparison": comparison and comparison.to_dict(),
+            "safe": {"round": found.safe_round if found else 0, "comparison": safe},
             "history": self.history,
-        }
+        } | ({"limits": self.limits} if self.config.limits else {})
 
     def to_frame(self) -> Any:
         """The `history` as a DataFrame, with a row for each report."""
         return as_frame(self.history)
 
     def __repr__(self) -> str:
-        if self.comparison is None:
+        if self._judgement is None:
             needed = f"a verdict needs {thresholds.FEWEST_HELD_OUT} held-out episodes or more"
             return f"The new policy is untested: {needed}.\n{self._of_the_safe_policy()}"
-        result = self.comparison[TRAINED]
+        last = self._judgement.last
+        comparison, result, rival = last.comparison, last.comparison[TRAINED], _RIVALS[last.rival]
+        headline = _VERDICTS[comparison.verdict(TRAINED, last.rival)].format(rival)
+        if failed := [name for name, kept in self.limits.items() if kept != "kept"]:
+            headline += f", {'but' if 'beats' in headline else 'and'} it {_LIMITS[self.limits[failed[0]]]} the limit on {failed[0]}"
+        values = {"the new policy": f"{result.summary}{'' if result.reliable else ' (NOT RELIABLE)'}"}
+        values |= {"the logging policy": str(comparison.logging)}
+        values |= {"the baseline": comparison[BASELINE].summary} if last.rival == BASELINE else {}
         lines = [
-            f"{_VERDICTS[self.verdict]} ({self.comparison.logging.episodes} held-out episodes).",
+            f"{headline} ({comparison.logging.episodes} {'held-out ' * bool(self.config.holdout)}episodes).",
             f"Each value is {self._units}.",
-            f"  the new policy:     {result.summary}{'' if result.reliable else ' (NOT RELIABLE)'}",
-            f"  the logging policy: {self.comparison.logging}",
-            f"  the gain:           {self.comparison.difference(TRAINED)}",
-            *(textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in result.warnings),
+            *(f"  {name + ':':20}{text}" for name, text in (values | {"the gain": str(last.gain)}).items()),
+            *_of_the_limits(last),
+            *bullets(
+                result.warnings + [f"The baseline: {x}" for x in comparison[last.rival].warnings]
+                if last.rival == BASELINE
+                else result.warnings
+            ),
         ]
-        return "\n".join([*lines, self._of_the_safe_policy()])
+        return "\n".join([*lines, textwrap.fill(self._of_the_safe_policy(), 120)])
 
     def _of_the_safe_policy(self) -> str:
-        if self._safe_comparison is None:
-            return "Nothing was shown to beat the logs, so the safe policy is the starting policy."
-        if self._safe_comparison is self.comparison:
-            return "The safe policy is the new policy."
-        return (
-            f"The safe policy is the actor after {self._safe_round:.2g} of the {self.config.rounds} rounds. "
-            f"It gains {self._safe_comparison.difference(TRAINED)}."
+        found = self._judgement
+        broken = "" if found is None else ", ".join(found.last.broken_already)
+        rival = "the logs" if found is None or found.last.rival == LOGGING else "the baseline"
+        goal = (
+            f"{_RIVALS[found.last.rival].capitalize()} itself breaks the limit on {broken}, so the goal is the best policy that keeps it. "
+            if found and broken
+            else ""
         )
+        if found is None or found.safe is None:
+            if broken:
+                return f"{goal}No policy within the logs was shown to keep it. The safe policy is {self._fallback}, and may break it."
+            within = " within the limits" * bool(self.config.limits)
+            return f"Nothing was shown to beat {rival}{within}, so the safe policy is {self._fallback}."
+        if found.safe is found.last:
+            return f"{goal}The safe policy is the new policy."
+        return f"{goal}The safe policy is the actor after {found.safe_round:.2g} of the {self._rounds} rounds. It gains {found.safe.gain}."
+
+
+def _of_the_limits(found: Finding) -> list[str]:
+    lines = []
+    for name, limit in found.limits.items():
+        costs = found.comparison.costs[name]
+        most = f"the logging policy's {costs.logging.value:.5g}" if limit == LOGS else f"{limit:g}"
+        lines.append(f"  {name + ':':19} {costs[TRAINED].summary}. It {_LIMITS[found.keeps(name)]} the limit, {most}.")
+    return lines

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..io.archive import Archive, write_archive
 
-VERSIONS = {"checkpoint": 2, "policy": 1, "sample of the logs": 1}
+VERSIONS = {"checkpoint": 3, "policy": 1, "sample of the logs": 1}
 _INDEX = "index"
 
 

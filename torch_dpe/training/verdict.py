@@ -1,11 +1,11 @@
-"""What the held-out episodes say of the trained policy, and the furthest point on its way that they vouch for."""
+"""What the logs say of the trained policy, and the furthest point on its way that they vouch for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,103 +13,215 @@ from torch import Tensor, nn
 
 from ..data.dataset import Dataset
 from ..estimation.logging_value import logging_value
-from ..estimation.steps import estimate_values
+from ..estimation.recording import logs_of
+from ..estimation.steps import Valued, estimate_value
+from ..estimation.valuing import checked
 from ..inference.differences import paired, with_control
-from ..inference.records import Logs
+from ..inference.estimates import LOGGING, Estimate
 from ..inference.results import Comparison, Evaluation
-from ..inference.uncertainty import Uncertainty
+from ..inference.scores import Scores
 from ..nuisances.learner import Learner
 from ..problem.options import Options
 from ..problem.problem import Problem
-from ..runtime.cores import meanwhile
+from ..runtime.cores import side_by_side
 from ..settings import thresholds
-from .path import Path
+from .limits import LOGS
 
-TRAINED = "trained"
+TRAINED, BASELINE = "trained", "baseline"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One policy against the logging policy or the baseline, and against the limits."""
+
+    comparison: Comparison
+    limits: Mapping[str, Any]
+
+    @property
+    def rival(self) -> str:
+        return BASELINE if BASELINE in self.comparison.results else LOGGING
+
+    @property
+    def gain(self) -> Estimate:
+        return self.comparison.difference(TRAINED, self.rival)
+
+    def keeps(self, name: str, who: str = TRAINED, chance: float = 0.025) -> str:
+        """Whether a limit is 'kept', 'broken' or 'undecided', each with at most this `chance` of a false claim."""
+        costs, limit = self.comparison.costs[name], self.limits[name]
+        cost = costs.difference(who) if limit == LOGS else costs.logging if who == LOGGING else costs[who]
+        (low, high), most = cost.interval(1 - 2 * chance), 0 if limit == LOGS else limit
+        return "undecided" if not cost.reliable else "kept" if high <= most else "broken" if low > most else "undecided"
+
+    @property
+    def broken_already(self) -> list[str]:
+        """The limits that the rival itself is shown to break."""
+        return [name for name in self.limits if self.keeps(name, self.rival) == "broken"]
+
+    @property
+    def verdict(self) -> str:
+        verdict, kept = self.comparison.verdict(TRAINED, self.rival), [self.keeps(name) for name in self.limits]
+        if verdict == "better" and set(kept) - {"kept"}:
+            return "worse" if "broken" in kept and not self.broken_already else "undecided"
+        return verdict
+
+    def passes(self, chance: float) -> bool:
+        """Whether every limit is shown to hold, and a gain too unless the rival breaks one.
+
+        All must be shown, so each test may take the whole `chance` of a false claim.
+        """
+        gains = self.gain.reliable and (self.gain.interval(1 - 2 * chance)[0] > 0 or bool(self.broken_already))
+        return gains and all(self.keeps(name, chance=chance) == "kept" for name in self.limits)
 
 
 @dataclass(frozen=True)
 class Judgement:
-    comparison: Comparison  # of the last round's policy
+    last: Finding
     safe_round: float  # 0 if no point passed
-    safe_comparison: Comparison | None
+    safe: Finding | None
 
 
-@dataclass(frozen=True)
 class Judge:
-    """It scores only the held-out episodes. Its nuisances, and the logging policy's value, come from all of them."""
+    """It scores the episodes that were `held_out`, or all of them. Its q and w are new, and have no caution in them."""
 
-    learner: Learner
-    logs: Logs
-    logging: Uncertainty  # on every unit
+    def __init__(
+        self,
+        data: Dataset,
+        options: Options,
+        held_out: Tensor | None,
+        trained: Learner,
+        limits: Mapping[str, Any],
+        baseline: Any,
+    ) -> None:
+        self.problem, self.limits, self.partial = (
+            Problem.of(data, options, scored=held_out),
+            limits,
+            held_out is not None,
+        )
+        self.learner, self.logs = Learner(self.problem), logs_of(self.problem, data)
+        if (self.learner.networks.model is None) == (trained.networks.model is None):  # no policy changes these
+            shared = {
+                name: x for name, x in trained.networks.state_dict().items() if not name.startswith(("q.", "ratio."))
+            }
+            self.learner.networks.load_state_dict(shared)
+        whole = Problem.of(data, options) if self.partial else trained.problem
+        self.everyone = logging_value(whole, trained.settings)
+        self.baseline = None if baseline is None else checked(self.problem, baseline)
 
-    @staticmethod
-    @contextmanager
-    def in_the_making(data: Dataset, options: Options, held_out: Tensor) -> Iterator[Callable[[], Judge]]:
-        """No policy changes a judge, so it is fitted while the actor trains. Gives a function that waits for it."""
-        learner = Learner(Problem.of(data, options, scored=held_out), brief=True)
+    def __call__(self, candidates: Mapping[float, Sequence[nn.Module]], start: nn.Module | None) -> Judgement:
+        """From the last round back, each with the actor and then its understudies. None may fall below the `start`.
 
-        def fit() -> tuple[dict[str, Any], Uncertainty]:
-            return learner.prepared(), logging_value(Problem.of(data, options), learner.settings)
-
-        def judge() -> Judge:
-            state, logging = fitted()
-            learner.networks.load_state_dict(state)
-            learner.behavior(learner.problem)
-            return Judge(learner, Logs.of(learner.problem, data), logging)
-
-        with meanwhile(fit, learner.parallel) as fitted:
-            yield judge
-
-    def __call__(self, policy: nn.Module, path: Path, rounds: int) -> Judgement:
-        """The chance of a false claim is shared out: half to the last round, and half among the earlier points.
-
-        So the furthest point that passes may be kept, however many were tried.
+        Half of the chance of a false claim goes to the last round, and half is shared among the earlier points. So the
+        furthest that passes may be kept, however many were tried.
         """
-        (last,) = self._compared([policy])
-        if passes(last, thresholds.FALSE_CLAIMS / 2):
-            return Judgement(last, rounds, last)
-        with closing(self._compared([path.at(point, policy) for point in path.points])) as comparisons:
-            for point, earlier in zip(path.points, comparisons, strict=True):
-                if passes(earlier, thresholds.FALSE_CLAIMS / 2 / len(path.points)):
-                    return Judgement(last, point, earlier)
+        last, floor = None, None
+        for point, (policy, *understudies) in candidates.items():
+            chance = thresholds.FALSE_CLAIMS / 2 / (1 if last is None else len(candidates) - 1)
+            jobs = [partial(self._valued, x) for x in ([policy], understudies) if x]
+            self.learner.prepare()
+            values = side_by_side(jobs, self.learner.parallel and last is None)
+            found = self._finding(own := next(values))
+            if understudies and (last is None or found.passes(chance)):
+                found = self._finding(less_hopeful(own, next(values)))
+            last = last or found
+            if found.passes(chance):
+                if start is not None and not found.broken_already:
+                    floor = self._valued([start]).result.value if floor is None else floor
+                if floor is None or own.result.value >= floor:
+                    return Judgement(last, point, found)
+        assert last is not None
         return Judgement(last, 0, None)
 
-    def _compared(self, policies: list[nn.Module]) -> Generator[Comparison, None, None]:
-        problem = self.learner.problem
-        held = problem.unit[problem.episodes].unique().to(problem.device)
-        returns = self.logging.scores[0, held]
-        sharpened = partial(with_control, control=returns, mean=self.logging.mean, error=self.logging.stderr)
-        logging = Uncertainty(sharpened(returns)[None], problem.unit_folds[None], self.logging.gaps)
-        for result, own in estimate_values([self.learner], [problem.policy(x) for x in policies], self.logs):
-            errors = replace(own, scores=sharpened(own.scores[0])[None])
-            value = result.value + float(errors.mean - own.mean)
-            result = replace(result, value=value, stderr=float(errors.stderr))
-            yield _against(problem, result, errors, logging)
+    def _valued(self, policies: Sequence[Any]) -> Valued:
+        wrapped = [x if x is self.baseline else self.problem.policy(x) for x in policies]
+        found = estimate_value(self.problem, self.learner, wrapped, self.logs)
+        if not self.partial:
+            return found
+        results, scores = [], [self._sharpened(x, outcome) for outcome, x in enumerate(found.scores)]
+        for result, before, after in zip(_outcomes(found.result), found.scores, scores, strict=True):
+            results.append(
+                replace(result, value=result.value + float(after.mean - before.mean), stderr=float(after.stderr))
+            )
+        return _joined(results, scores)
+
+    def _sharpened(self, scores: Scores, outcome: int) -> Scores:
+        """If the held-out episodes were luckier than the rest, their scores are corrected for that."""
+        everyone = self.everyone[outcome]
+        return replace(
+            scores, total=with_control(scores.total, everyone.total[self._held], everyone.mean, everyone.stderr)
+        )
+
+    @cached_property
+    def _held(self) -> Tensor:
+        return self.problem.unit[self.problem.episodes].unique().to(self.problem.device)
+
+    @cached_property
+    def _rivals(self) -> tuple[dict[str, Valued], list[Scores]]:
+        logging = self.everyone
+        if self.partial:
+            logging = [
+                self._sharpened(Scores(x.total[self._held], self.problem.unit_folds, x.gaps), i)
+                for i, x in enumerate(logging)
+            ]
+        return {} if self.baseline is None else {BASELINE: self._valued([self.baseline])}, logging
+
+    def _finding(self, valued: Valued) -> Finding:
+        """Where the policy partly leaves the logs, a lower bound stands in for its value, if that settles the matter."""
+        others, logging = self._rivals
+
+        def against(own: Valued) -> Finding:
+            results = {name: (x.result, x.scores) for name, x in ({TRAINED: own} | others).items()}
+            return Finding(paired(Comparison, results, logging), self.limits)
+
+        beyond = valued.result.beyond_logs
+        if valued.result.reliable or beyond is None or beyond.share > thresholds.MOST_BOUNDED_SHARE:
+            return against(valued)
+        bounded = against(_bounded(self.problem, valued))
+        return bounded if bounded.verdict == "better" else against(valued)
 
 
-def passes(comparison: Comparison, chance: float) -> bool:
-    """Whether the gain over the logging policy is positive, with at most this `chance` of a false claim."""
-    gain = comparison.difference(TRAINED)
-    return gain.reliable and gain.interval(1 - 2 * chance)[0] > 0
+def less_hopeful(own: Valued, understudies: Valued) -> Valued:
+    """For each outcome, the worse of the actor's estimate and its understudies'.
+
+    The actor's has seen the episodes that trained it. Theirs has not, but each fold's luck both trained the others and
+    scores its own, which adds about twice the variance of the gap between the two.
+    """
+    results, scores = [], []
+    for outcome, (first, second) in enumerate(zip(_outcomes(own.result), _outcomes(understudies.result), strict=True)):
+        its, theirs = own.scores[outcome], understudies.scores[outcome]
+        result, chosen = (second, theirs) if (second.value < first.value) == (outcome == 0) else (first, its)
+        shared = 2**0.5 * (theirs - its).stderr
+        verdicts = {name: getattr(first, name) for name in ("reliable", "warnings", "beyond_logs")}
+        results.append(replace(result, systematic=math.hypot(result.systematic, shared), **verdicts))
+        scores.append(replace(chosen, gaps=chosen.gaps | {"shared_luck": shared}))
+    return _joined(results, scores)
 
 
-def _against(problem: Problem, result: Evaluation, errors: Uncertainty, logging: Uncertainty) -> Comparison:
-    """Where the policy partly leaves the logs, a lower bound stands in for its value, if that settles the matter."""
-    plain = paired({TRAINED: (result, errors)}, logging)
-    if result.reliable or result.beyond_logs is None or result.beyond_logs.share > thresholds.MOST_BOUNDED_SHARE:
-        return plain
-    beyond, rows = result.beyond_logs, problem.rows
-    rewards = rows.rewards[rows.usable].double()
-    poor = float(rewards.kthvalue(max(1, int(thresholds.POOR_REWARDS * len(rewards)))).values)
-    if rows.endings(problem.estimand).any():
-        poor = min(poor, 0.0)  # such a step might also have been the end
-    charge = max(0.0, beyond.rewards - beyond.steps * poor)
-    note = (
-        f"This value is a lower bound. For {beyond.share:.0%} of its time the policy is outside what the logs cover. "
-        f"Those steps are counted as earning {poor:.3g} each, like a poor logged step, which takes {charge:.3g} off."
-    )
-    bound = replace(result, value=result.value - charge, reliable=True, warnings=[note, *result.warnings])
-    lowered = replace(errors, scores=errors.scores - torch.tensor(charge).to(errors.scores))
-    bounded = paired({TRAINED: (bound, lowered)}, logging)
-    return bounded if bounded.verdict(TRAINED) == "better" else plain
+def _bounded(problem: Problem, valued: Valued) -> Valued:
+    """Steps outside the logs are counted as poor logged steps: low in reward, and high in each cost."""
+    beyond, rows, results, scores = valued.result.beyond_logs, problem.rows, [], []
+    assert beyond is not None
+    for outcome, (result, own) in enumerate(zip(_outcomes(valued.result), valued.scores, strict=True)):
+        sign = -1 if outcome else 1
+        earned = sign * rows.outcomes[rows.usable, outcome].double()
+        poor = float(earned.kthvalue(max(1, int(thresholds.POOR_REWARDS * len(earned)))).values)
+        if rows.endings(problem.estimand).any():
+            poor = min(poor, 0.0)  # such a step might also have been the end
+        charge = max(0.0, sign * beyond.outcomes[outcome] - beyond.steps * poor)
+        note = (
+            f"This value is {'an upper' if outcome else 'a lower'} bound. For {beyond.share:.0%} of its time the policy "
+            f"is outside what the logs cover. Those steps are counted as earning {sign * poor:.3g} each, like a poor "
+            f"logged step, which {'adds' if outcome else 'takes'} {charge:.3g}{'' if outcome else ' off'}."
+        )
+        results.append(
+            replace(result, value=result.value - sign * charge, reliable=True, warnings=[note, *result.warnings])
+        )
+        scores.append(replace(own, total=own.total - torch.tensor(sign * charge).to(own.total)))
+    return _joined(results, scores)
+
+
+def _outcomes(result: Evaluation) -> list[Evaluation]:
+    return [result, *result.costs.values()]
+
+
+def _joined(results: Sequence[Evaluation], scores: list[Scores]) -> Valued:
+    return Valued(replace(results[0], costs=dict(zip(results[0].costs, results[1:], strict=True))), scores)

@@ -2,93 +2,120 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..networks.tensors import chunked, spread
+from ..data.transitions import Transitions, finished
+from ..formulas.score import Shares
+from ..formulas.terms import Terms
+from ..inference.estimates import BeyondLogs
+from ..inference.infer import Diagnosis, Setting
+from ..inference.scores import effective_size
+from ..networks.tensors import spread
 from ..nuisances.interface import Nuisances
+from ..problem.pool import Pool
 from ..problem.problem import Problem
-from ..settings import thresholds
+from ..settings import budgets, thresholds
 from . import overlap
-from .estimates import BeyondLogs
-from .evidence import Scores, effective_size
+from .row_terms import CrossFit
 
 
 @dataclass(frozen=True)
-class Diagnosis:
-    numbers: dict[str, float]
-    faults: list[str]  # each makes the estimate unreliable
-    remarks: list[str]
-    beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only fault
+class Sample:
+    """The scored rows of the logs' first part, at one bandwidth."""
+
+    pool: Pool
+    nuisances: Nuisances
+    departures: Tensor  # [N, A]: a − τ(s), in standard deviations of the logs' exploration
+    credited: Tensor  # [N, O]: the logged outcomes, plus the advantage of the policy's action over the logged one
+    w: Tensor  # [N]
+    weights: Tensor  # [N]
+    residuals: Tensor  # [N, O]
+    shares: Tensor  # [N, O]
+
+    @staticmethod
+    def each(crossed: CrossFit, terms: Terms, shares: Shares) -> list[Sample]:
+        pool, nuisances, rows = crossed.pool, crossed.nuisances, terms.rows
+        departures = (
+            pool.support.clip(rows.actions) - crossed.joined(lambda fold: fold.held.actions)
+        ) / nuisances.behavior.noise
+        shared = pool, nuisances, departures, rows.outcomes + terms.v - terms.q
+        columns = zip(terms.w.T, shares.weights.T, shares.total.unbind(1), strict=True)
+        return [Sample(*shared, w, weights, shares.residuals, total) for w, weights, total in columns]
+
+    @property
+    def rows(self) -> Transitions:
+        return self.pool.scored
 
 
-def attainable(problem: Problem) -> tuple[float, float]:
-    """The least and the most that the logged rewards can add up to."""
-    low, high = problem.rows.reward_range(problem.estimand) * problem.estimand.remaining(torch.zeros(()))
-    return float(low), float(high)
-
-
-def return_spread(problem: Problem) -> float:
-    return float(spread(problem.rows.returns_to_go()[problem.rows.usable, None]))
+def setting_of(problem: Problem, outcome: int) -> Setting:
+    rows, estimand, method = problem.rows, problem.estimand, problem.method
+    low, high = (rows.outcome_range(estimand)[:, outcome] * float(estimand.remaining(torch.zeros(())))).tolist()
+    sizes = problem.pool.once("spread", lambda: spread(rows.sums_to_go(rows.level(estimand))[rows.usable]))
+    return Setting(
+        method.name, method.calibrated, isinstance(problem.options.bandwidth, str), (low, high), float(sizes[outcome])
+    )
 
 
 def tails(problem: Problem) -> Tensor:
-    """For each episode, the share of the estimand's discounted steps that a time limit cut off."""
+    """For each episode, the share of the estimand's discounted steps that a time limit or a drop-out cut off."""
     data, estimand = problem.data, problem.estimand
-    lengths = data.lengths.clamp(max=estimand.horizon or len(data))
+    lengths = data.lengths.clamp(max=estimand.horizon or len(data)) * (torch.arange(data.num_episodes) < finished(data))
     left = estimand.gamma ** lengths.double() * estimand.remaining(lengths) / estimand.remaining(torch.zeros(()))
     return left * data.timeouts[data.offsets[1:] - 1]
 
 
-def distances(problem: Problem, nuisances: Nuisances) -> Tensor:
-    """|a − τ(s)| on each row of the pool, in standard deviations of the logs' exploration."""
-    return ((problem.support.clip(problem.rows.actions) - nuisances.actions) / nuisances.behavior.noise).norm(dim=-1)
-
-
-def mean_overlap(problem: Problem, nuisances: Nuisances, w: Tensor) -> float:
+def mean_overlap(sample: Sample) -> float:
     """How often the logs act near the policy where it goes: about 1 if they are centred on it, and 0 if never.
 
     It is the mean of exp(−distance²/2), relative to what Gaussian exploration around the policy would give.
     """
-    visits = w.clamp(min=0) * problem.rows.usable
-    near = (-(distances(problem, nuisances).double() ** 2) / 2).exp() * 2 ** (nuisances.actions.shape[1] / 2)
+    visits, departures = sample.w.clamp(min=0) * sample.rows.mass, sample.departures.double()
+    near = (-departures.square().sum(1) / 2).exp() * 2 ** (departures.shape[1] / 2)
     return float((visits * near).sum() / visits.sum().clamp(min=1e-300))
 
 
-def diagnose(problem: Problem, scores: Scores) -> Diagnosis:
-    nuisances, w, rows, estimator = scores.nuisances, scores.rows["w"], problem.rows, problem.estimator
-    visits = overlap.Visits.of(problem, nuisances, w, scores.rows["advantages"])
+def diagnose(problem: Problem, sample: Sample) -> Diagnosis:
+    nuisances, rows, estimator = sample.nuisances, sample.rows, problem.estimator
+    visits = overlap.Visits.of(problem, sample.pool, nuisances, sample.w, sample.credited)
     unsupported, actions = overlap.unsupported_actions(problem, nuisances, visits)
-    deviations = chunked(nuisances.behavior.moments, rows.observations[visits.usual], rows.steps[visits.usual])[:, 1]
-    exploration = torch.minimum(deviations.mean(0), nuisances.behavior.noise) / spread(rows.actions)
     numbers = {
         "unsupported_actions": float(unsupported.double().mean()),
-        "action_overlap": mean_overlap(problem, nuisances, w),
-        "exploration": float(exploration.min()),
+        "action_overlap": mean_overlap(sample),
+        "exploration": overlap.exploration(problem, nuisances, visits),
     }
-    strays = {"unsupported_actions": (unsupported, actions, rows.actions[visits.usual], _names(problem, "action"))}
+    strays = {"unsupported_actions": (unsupported, actions, visits.usual.actions, _names(problem, "action"))}
     if estimator.weights != "none":
-        numbers["effective_transitions"] = effective_size(scores.rows["weights"])
+        numbers["effective_transitions"] = effective_size(sample.weights)
     if estimator.weights == "marginal":
-        numbers["state_overlap"] = effective_size(w * rows.usable) / float(problem.pool.scored.sum())
-    if nuisances.foresight is not None:
-        uncovered = overlap.uncovered_states(problem, nuisances, visits)
+        numbers["state_overlap"] = effective_size(sample.w * rows.usable) / float(rows.usable.sum())
+    if nuisances.audit is not None and problem.pool.sequential:
+        uncovered = overlap.uncovered_states(sample.pool, nuisances, visits)
         numbers["uncovered_states"] = float(uncovered.double().mean())
-        logged = rows.observations[visits.usual]
-        strays["uncovered_states"] = uncovered, visits.observations, logged, _names(problem, "observation")
+        strays["uncovered_states"] = (
+            uncovered,
+            visits.observations,
+            visits.usual.observations,
+            _names(problem, "observation"),
+        )
     if nuisances.q.drift is not None:
-        numbers["drift"] = float(nuisances.q.drift.mean().abs()) / return_spread(problem)
+        numbers["drift"] = float(nuisances.q.drift.mean().abs()) / setting_of(problem, 0).spread
     failed = {name: text for name, bad, text in _FAULTS if name in numbers and bad(numbers[name])}
     places = {name: overlap.where_they_lie(*strays[name]) for name in failed.keys() & strays}
     faults = [text.format(numbers[name], places.get(name)) for name, text in failed.items()]
-    found, beyond = _of_the_problem(problem), None
-    if failed and failed.keys() <= strays.keys() and not found.faults:
+    (of_the_logs, remarks), beyond = _of_the_problem(problem), None
+    if failed and failed.keys() <= strays.keys() and not of_the_logs:
         outside = torch.stack([x[0] for x in strays.values()]).any(0).double()
-        share, rewards = float(outside.mean()), float((outside * visits.rewards).mean())
-        beyond = BeyondLogs(share, share * visits.length, rewards * visits.length)
-    return Diagnosis(numbers, faults + found.faults, [*found.remarks, *nuisances.behavior.remarks], beyond)
+        share, credited = float(outside.mean()), (outside[:, None] * visits.outcomes).mean(0) * visits.length
+        beyond = BeyondLogs(share, share * visits.length, tuple(credited.tolist()))
+    usable = rows.usable.nonzero()[:, 0]
+    shown = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)]
+    weights = sample.weights[shown] / sample.weights[usable].abs().mean().clamp(min=1e-300)
+    plotted = (x.float().cpu() for x in (weights, sample.departures[shown].norm(dim=1)))
+    return Diagnosis(numbers, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], beyond, *plotted)
 
 
 def _unreached(problem: Problem) -> float:
@@ -107,8 +134,8 @@ def _names(problem: Problem, kind: str) -> list[str]:
     return problem.data.metadata.get(f"{kind}_names") or [f"{kind} {i}" for i in range(count)]
 
 
-def _of_the_problem(problem: Problem) -> Diagnosis:
-    """What is amiss whatever the policy."""
+def _of_the_problem(problem: Problem) -> tuple[list[str], list[str]]:
+    """What is amiss whatever the policy: faults, and remarks."""
     options, estimator, faults = problem.options, problem.estimator, []
     if problem.units < thresholds.FEWEST_EPISODES:
         unit = "episodes" if problem.data.groups is None else "groups"
@@ -123,7 +150,10 @@ def _of_the_problem(problem: Problem) -> Diagnosis:
         faults.append(f"Hardly any scored episode lasts into the last {unreached:.0%} of the horizon. Shorten it.")
     bearings = [(x.text, x.bearing(gamma=options.gamma, horizon=options.horizon)) for x in problem.data.findings]
     faults += [text for text, bearing in bearings if bearing == "unreliable"]
-    return Diagnosis({}, faults, [text for text, bearing in bearings if bearing == "warn"])
+    remarks = [text for text, bearing in bearings if bearing == "warn"]
+    if problem.method.name == "custom" and estimator.weights == "marginal":
+        remarks.append("A custom estimator keeps the paper's weights. Only the default ones are calibrated.")
+    return faults, remarks
 
 
 _FAULTS = (

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..networks.tensors import chunked, neighbour_distances, spread
+from ..data.transitions import Transitions
+from ..networks.fitted import of_fold, only
+from ..networks.remoteness import Remoteness
+from ..networks.tensors import chunked, spread
 from ..nuisances.balance import value_slopes
 from ..nuisances.interface import Nuisances
+from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..settings import budgets, thresholds
 
@@ -21,51 +24,50 @@ class Visits:
 
     observations: Tensor
     steps: Tensor
-    rewards: Tensor
+    outcomes: Tensor
     length: float  # the discounted number of steps in one of its episodes
-    reference: Tensor  # rows of the pool
-    usual: Tensor  # rows of other episodes, which show how far apart logged rows usually are
+    reference: Transitions
+    usual: Transitions  # of other episodes, which show how far apart logged rows usually are
 
     @staticmethod
-    def of(problem: Problem, nuisances: Nuisances, w: Tensor, advantages: Tensor) -> Visits:
-        """From the model's roll-outs if there are any, and otherwise from the logged states, weighted by w.
+    def of(problem: Problem, pool: Pool, nuisances: Nuisances, w: Tensor, credited: Tensor) -> Visits:
+        """From the model's roll-outs if there are any, and otherwise from the scored rows, weighted by w."""
+        rows, generator = pool.scored, pool.generator("overlap")
 
-        There the policy is credited with the logged reward plus its own action's advantage over the logged one.
-        """
-        pool, rows = problem.pool, problem.rows
-        generator = pool.generator("overlap")
-
-        def sample(weights: Tensor, count: int) -> Tensor:
+        def sample(weights: Tensor) -> Tensor:
             weights = weights.double().cpu().nan_to_num(0, 0, 0).clamp(min=1e-300)
-            return torch.multinomial(weights, count, replacement=True, generator=generator)
+            return torch.multinomial(weights, problem.effort.probes, replacement=True, generator=generator)
 
-        observations, steps, rewards, weights = (
-            rows.observations,
-            rows.steps,
-            rows.rewards + advantages,
-            w * rows.usable,
-        )
-        length = weights.sum() / (rows.first & (pool.fold >= 0)).sum()
-        if nuisances.foresight is not None:
-            path = nuisances.foresight.path
-            observations, steps, rewards, weights = (
-                x.flatten(0, 2) for x in (path.observations[:-1], path.steps[:-1], path.rewards, path.visits())
+        observations, steps, outcomes, weights = rows.observations, rows.steps, credited, w * rows.mass
+        length = weights.sum() / (rows.first * rows.weights).sum()
+        if nuisances.audit is not None:
+            path = nuisances.audit.path
+            observations, steps, outcomes, weights = (
+                x.flatten(0, 2) for x in (path.observations[:-1], path.steps[:-1], path.outcomes, path.visits())
             )
             length = path.visits().sum(0).mean()
-        probes = budgets.ROUGH_PROBE_ROWS if problem.rough else budgets.PROBE_ROWS
-        chosen = sample(weights, probes)
+        chosen, rows = sample(weights), pool.rows
         apart = pool.fold == 0 if pool.folds > 1 else rows.episodes % 2 == 0
         reference = (~apart & rows.usable).nonzero()[:, 0]
         reference = reference[torch.randperm(len(reference), generator=generator)[: budgets.REFERENCE_ROWS]]
-        usual = sample(apart & rows.usable, probes).to(reference)
+        usual = sample(apart & rows.usable).to(reference)
         reference = reference if len(reference) else usual
-        return Visits(observations[chosen], steps[chosen], rewards[chosen], float(length), reference, usual)
+        return Visits(
+            observations[chosen], steps[chosen], outcomes[chosen], float(length), rows[reference], rows[usual]
+        )
 
 
 def far(reference: Tensor, usual: Tensor, probes: Tensor) -> Tensor:
     """Which `probes` are further from the `reference` points than nearly all of the `usual` ones are."""
-    usual, probes = (neighbour_distances(x, reference, thresholds.NEIGHBOURS) for x in (usual, probes))
-    return probes > usual.quantile(thresholds.USUAL_DISTANCE).clamp(min=thresholds.NEAR)
+    return Remoteness(reference, usual, thresholds.NEIGHBOURS, thresholds.USUAL_DISTANCE, thresholds.NEAR)(probes) > 1
+
+
+def exploration(problem: Problem, nuisances: Nuisances, visits: Visits) -> float:
+    """The least that an action varies given the state, as a share of its whole spread."""
+    behavior, rows = nuisances.behavior, visits.usual
+    deviation = behavior.usual(rows.observations[None], rows.steps[None], only(0))[1][0].mean(0)
+    deviation = deviation.where(problem.pool.warp.bent, deviation.minimum(behavior.noise))
+    return float((deviation / behavior.usual.spread[0, 0]).min())
 
 
 def whitening(x: Tensor) -> Tensor:
@@ -81,29 +83,29 @@ def unsupported_actions(problem: Problem, nuisances: Nuisances, visits: Visits) 
 
     The actions are compared twice: as they are, and as departures from what the logs do in that state.
     """
-    rows, moments = problem.rows, partial(chunked, nuisances.behavior.moments, dtype=None)
+    target, logged, own = nuisances.target, (visits.reference, visits.usual), (visits.observations, visits.steps)
     # A bound that was only guessed from a pile of actions must not hide that the policy goes beyond it.
-    bounds = problem.data.action_bounds
-    low, high = (None, None) if bounds is None else (x.to(rows.actions) for x in bounds)
-    places = [(rows.observations[x], rows.steps[x]) for x in (visits.reference, visits.usual)]
-    places.append((visits.observations, visits.steps))
-    actions = [rows.actions[visits.reference], rows.actions[visits.usual], nuisances.target.policy.act(*places[-1])]
-    actions = actions if bounds is None else [x.clamp(low, high) for x in actions]
-    laws = [moments(*place).unbind(1) for place in places]
-    departures = [(x - mean) / deviation for x, (mean, deviation) in zip(actions, laws, strict=True)]
+    actions = [*(x.actions for x in logged), target.unbounded(*own)]
+    if (bounds := problem.data.action_bounds) is not None:
+        actions = [x.clamp(*(bound.to(x) for bound in bounds)) for x in actions]
+    places, departures_of = (
+        [*((x.observations, x.steps) for x in logged), own],
+        of_fold(nuisances.behavior.usual.departures, 0),
+    )
+    departures = [chunked(departures_of, s, a, t, dtype=None) for (s, t), a in zip(places, actions, strict=True)]
     lacking = torch.zeros_like(visits.steps, dtype=torch.bool)
-    for points in (actions, departures):
+    for points in ([problem.pool.warp(x) for x in actions], departures):
         lacking |= far(*((x - points[0].mean(0)) @ whitening(points[0]) for x in points))
     return lacking, actions[-1]
 
 
-def uncovered_states(problem: Problem, nuisances: Nuisances, visits: Visits) -> Tensor:
+def uncovered_states(pool: Pool, nuisances: Nuisances, visits: Visits) -> Tensor:
     """Which visits are unlike any logged state, with each direction counted by how much the value depends on it."""
-    states = problem.rows.observations
-    slopes = value_slopes(problem.pool, nuisances)[:, : states.shape[1]].double()
+    states = pool.rows.observations
+    slopes = value_slopes(pool, nuisances)[:, : states.shape[1]].double()
     strengths, axes = torch.linalg.eigh(slopes.T @ slopes)
     metric = (axes * strengths.clamp(min=0).sqrt()).to(states) / spread(states)[:, None]
-    points = [(x - states[0]) @ metric for x in (states[visits.reference], states[visits.usual], visits.observations)]
+    points = [(x.observations - states[0]) @ metric for x in (visits.reference, visits.usual, visits)]
     size = points[0].var(0, correction=0).sum().sqrt().clamp(min=1e-30)
     return far(*(x / size for x in points))
 

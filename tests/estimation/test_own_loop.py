@@ -1,0 +1,140 @@
+"""MPGK beside a user's own critic, and with a buffer that grows."""
+
+import pytest
+import torch
+from problems import QUICK, SYSTEM, TINY, arrays_of, flat_grad, linear, network
+
+import torch_dpe as dpe
+
+DATA = SYSTEM.logs(400, horizon=5)
+
+
+class Critic(torch.nn.Module):
+    """The true q is highest at a = s. With the default gain this one is highest on the other side."""
+
+    def __init__(self, gain=-1.0):
+        super().__init__()
+        self.gain, self.dropout = torch.nn.Parameter(torch.tensor(gain)), torch.nn.Dropout()
+
+    def forward(self, s, a):
+        return -self.dropout((a - self.gain * s) ** 2) - s**2
+
+
+def gradient_of(loss, policy):
+    policy.zero_grad()
+    loss.backward()
+    return -flat_grad(policy)
+
+
+@pytest.mark.parametrize("options", [{}, {"imagined": 2, "reach": 0.5}, {"nuisances": dpe.Neural(model=False)}])
+def test_a_critic_that_points_the_wrong_way_is_corrected_and_left_as_it_was(options):
+    critic, policy = Critic(), linear(0.5)
+    objective = dpe.MPGK(DATA, critic=critic, **{"nuisances": QUICK} | options)
+    found = gradient_of(objective(policy), policy)
+    assert critic.gain.grad is None and critic.gain == -1 and critic.training
+    assert gradient_of(-critic(DATA.observations, policy(DATA.observations)).mean(), policy) < 0 < found
+    if "reach" in options:
+        assert objective.fit.imagined is not None
+    else:
+        assert found.item() == pytest.approx(float(SYSTEM.gradient(0.5, horizon=5)), rel=0.4)
+
+
+def test_the_correction_and_the_critics_own_loss_add_up_to_the_objectives_direction():
+    critics, policy = [Critic().eval(), Critic(0.0).eval()], network(1, 3, 1)
+    objective = dpe.MPGK(DATA, critic=critics, nuisances=TINY)
+    own = -sum(critic(DATA.observations, policy(DATA.observations)).mean() for critic in critics) / 2
+    summed, whole = gradient_of(own + objective.correction_loss(policy), policy), gradient_of(objective(policy), policy)
+    torch.testing.assert_close(5 * summed, whole, atol=1e-4, rtol=1e-3)
+    with pytest.raises(dpe.InputError, match="critic=q"):
+        dpe.MPGK(DATA).correction_loss(policy)
+
+
+@pytest.mark.parametrize("batch_size", [None, 4000])
+def test_the_critic_is_read_as_it_stands(batch_size):
+    critic, policy = Critic(), linear(0.5)
+    objective = dpe.MPGK(DATA, critic=critic, estimator="dpg", reach=0, batch_size=batch_size, nuisances=TINY)
+    before = gradient_of(objective(policy), policy)
+    critic.gain.data.fill_(2.0)
+    assert gradient_of(objective(policy), policy).item() == pytest.approx(-before.item(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("critic", "message"),
+    [
+        (torch.no_grad()(lambda s, a: -(a**2)), "no_grad"),
+        (lambda s, a: Critic()(s, a.detach()), "no gradient in the action"),
+        (lambda s, a: torch.cat([s, a], 1), r"returned \[\d+, 2\]"),
+        ("q", "must be a function"),
+    ],
+)
+def test_a_critic_that_would_mislead_is_refused(critic, message):
+    with pytest.raises(dpe.InputError, match=message):
+        dpe.MPGK(DATA, critic=critic, nuisances=TINY)(linear(0.5))
+
+
+def test_imagined_states_say_why_they_cannot_be_had():
+    with pytest.warns(UserWarning, match="imagined= is ignored"):
+        dpe.MPGK(DATA, critic=Critic(), imagined=2, nuisances=dpe.Neural(model=False))
+
+
+def true_critic(gamma, scale=1.0):
+    curvature = 1 / (1 - gamma / 4)
+    return lambda s, a: -scale * (s**2 + gamma * curvature * ((a - s) ** 2 + 0.09 / (1 - gamma)))
+
+
+@pytest.mark.parametrize(
+    ("critic", "message"),
+    [
+        (true_critic(0.9, 10), "rewards times (9|10|11)"),
+        (true_critic(0.9, 0.1), r"rewards times 0\.(1|09)"),
+        (true_critic(0.5), r"discount of about 0\.(4|5)"),
+        (true_critic(0.9), None),
+        (lambda s, a: 0.01 * (s + a), None),
+    ],
+)
+def test_a_critic_for_other_rewards_or_another_discount_is_noticed(critic, message, recwarn):
+    objective = dpe.MPGK(DATA, critic=critic, gamma=0.9, nuisances=TINY)
+    if message is None:
+        objective.refit(linear(0.5))
+        assert not [x for x in recwarn if "critic" in str(x.message)]
+    else:
+        with pytest.warns(UserWarning, match=message):
+            objective.refit(linear(0.5))
+
+
+@pytest.mark.parametrize("by_state", [False, True])
+def test_new_episodes_reach_every_fit_and_the_old_ones_keep_their_folds(by_state):
+    old, new = arrays_of(SYSTEM.logs(50, horizon=5)), arrays_of(SYSTEM.logs(150, horizon=5, seed=1))
+    new["rewards"] += 10
+    first = objective = dpe.MPGK(dpe.load(old), nuisances=TINY)
+    objective.refit(linear(0.5))
+    held_out, level = objective.nuisances(0).held_out, objective.networks.model.regression.center[0, 0, 0]
+    if by_state:
+        (objective := dpe.MPGK(dpe.load([old, new]), nuisances=TINY)).load_state_dict(first.state_dict())
+    else:
+        objective.extend(new)
+    objective(linear(0.5)).backward()
+    now = objective.nuisances(0).held_out
+    assert torch.equal(now[now < 50], held_out) and len(now) == 67 and objective.refits == 2
+    assert objective.networks.model.regression.center[0, 0, 0] - level == pytest.approx(7.5, abs=0.5)
+
+
+def test_it_refits_itself_and_holds_the_actor_near_the_last_solve_meanwhile():
+    policy, objective = linear(0.2), dpe.MPGK(DATA, nuisances="sieve", refit_every=60)
+    optimizer, gains = torch.optim.Adam(policy.parameters(), 0.05), []
+    for _ in range(121):
+        optimizer.zero_grad()
+        objective(policy).backward()
+        optimizer.step()
+        gains.append(policy.weight.item())
+    assert objective.refits == 3 and gains[59] > 0.6 and max(gains) < 1.8  # unheld, it would be at 3.2 by then
+
+
+def test_metrics_are_floats_under_tensorboards_tags():
+    objective = dpe.MPGK(DATA, nuisances=TINY)
+    with pytest.raises(dpe.InputError, match="refit"):
+        objective.metrics()
+    objective.refit(linear(0.5))
+    found = objective.metrics()
+    assert all(type(x) is float for x in found.values()) and found["gradient/norm"] > 0
+    assert found["value/low"] < SYSTEM.value(0.5, horizon=5) < found["value/high"] > found["value/logging"]

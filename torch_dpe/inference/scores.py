@@ -1,0 +1,76 @@
+"""What inference works from: a score for each independent unit, and the errors that were measured on the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For E episodes or groups, and D outcomes or directions.
+
+    The errors keep their signs, so that what two estimates share cancels between them.
+    """
+
+    total: Tensor  # [E, D]: φ, or its derivative
+    folds: Tensor  # [E]
+    gaps: dict[str, Tensor] = field(default_factory=dict)  # each [D]
+
+    def __sub__(self, other: Scores) -> Scores:
+        zero = self.total.new_zeros(self.total.shape[1])
+        gaps = {name: self.gaps.get(name, zero) - other.gaps.get(name, zero) for name in self.gaps | other.gaps}
+        return Scores(self.total - other.total, self.folds, gaps)
+
+    def column(self, at: int | slice) -> Scores:
+        at = slice(at, at + 1) if isinstance(at, int) else at
+        return Scores(self.total[:, at], self.folds, {name: x[at] for name, x in self.gaps.items()})
+
+    @property
+    def mean(self) -> Tensor:
+        return self.total.mean(0)
+
+    @property
+    def stderr(self) -> Tensor:
+        return standard_error(self.total)
+
+    @property
+    def parts(self) -> dict[str, Tensor]:
+        """Each error [D] that the spread of the scores leaves out, as a standard deviation."""
+        between = (excess_variance(self.total, self.folds).clamp(min=0) / len(self.folds.unique())).sqrt()
+        return {name: gap.abs() for name, gap in self.gaps.items()} | {"folds": between}
+
+    @property
+    def systematic(self) -> Tensor:
+        return torch.stack(list(self.parts.values())).norm(dim=0)
+
+
+def effective_size(weights: Tensor) -> float:
+    """(Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / (weights**2).sum().clamp(min=1e-300))
+
+
+def standard_error(scores: Tensor) -> Tensor:
+    return scores.std(0) / len(scores) ** 0.5
+
+
+def signal_share(size: Tensor, noise: Tensor) -> float:
+    """The share of a squared `size` that `noise` does not explain (James and Stein). Every shrinkage is this one."""
+    return float((1 - noise / size.clamp(min=1e-300)).clamp(min=0))
+
+
+def signal_in_the_mean(scores: Tensor, variances: float) -> float:
+    """That share of the mean of scores [E, D], beyond so many of its sampling variances."""
+    return signal_share(scores.mean(0).square().sum(), variances * standard_error(scores).square().sum())
+
+
+def excess_variance(scores: Tensor, folds: Tensor) -> Tensor:
+    """The variance [D] between the folds' estimates, less what sampling noise would give 19 times in 20."""
+    each = [scores[folds == k] for k in folds.unique()]
+    if len(each) < 2 or min(map(len, each)) < 2:
+        return scores.new_zeros(scores.shape[1])
+    noise = torch.stack([standard_error(fold) ** 2 for fold in each]).mean(0)
+    return torch.stack([fold.mean(0) for fold in each]).var(0) - noise * chdtri(len(each) - 1, 0.05) / (len(each) - 1)

@@ -1,0 +1,77 @@
+"""Many small networks that share nothing, run as one batch."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .fitted import ALL, Fitted
+from .sampling import seeded
+from .tensors import fast_dtype
+
+
+class MLPs(Fitted):
+    """G multilayer perceptrons for each of K folds, with a gate on each input.
+
+    Each hidden unit is a linear function of the layer below, times the sigmoid of another.
+    """
+
+    def start(self, gates: Tensor, sizes: Sequence[int], keys: Sequence[object]) -> None:
+        """From `gates` [K, G, I] and the layers' widths. The last layer is zero. Each of the G `keys` seeds its own."""
+        self._buffers.clear()
+        self.keep(gates=gates.clone())
+        generators, folds = [seeded(key) for key in keys], len(gates)
+        for i, (wide, narrow) in enumerate(itertools.pairwise([gates.shape[-1], *sizes])):
+            hidden = i < len(sizes) - 1
+            narrow *= 1 + hidden
+            weight = torch.stack([torch.randn(folds, wide, narrow, generator=x) for x in generators], 1) / wide**0.5
+            bias = torch.stack([torch.rand(folds, 1, narrow, generator=x) for x in generators], 1) - 0.5
+            if i == 0:  # so that shut gates do not make the units' inputs small
+                weight = weight.to(gates) / gates.square().mean(-1)[..., None, None].sqrt()
+            self.keep(
+                **{f"{x}{i}": (hidden * y).flatten(0, 1).to(gates) for x, y in (("weight", weight), ("bias", bias))}
+            )
+
+    @property
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        return [(getattr(self, f"weight{i}"), getattr(self, f"bias{i}")) for i in range(len(self._buffers) // 2)]
+
+    def part(self, folds: slice) -> MLPs:
+        """Some folds' networks. They share memory with these, so that training them trains these."""
+        part = MLPs()
+        for name, x in self.named_buffers():
+            part.keep(**{name: x[folds if name == "gates" else self._members(folds)].detach()})
+        return part
+
+    def _members(self, folds: slice) -> slice:
+        start, stop, _ = folds.indices(len(self.gates))
+        return slice(start * self.gates.shape[1], stop * self.gates.shape[1])
+
+    def _run(self, x: Tensor, folds: slice, depth: int | None, quick: bool) -> Tensor:
+        gates, layers = self.gates, self.layers
+        if folds != ALL:
+            gates, members = gates[folds], self._members(folds)
+            layers = [(weight[members], bias[members]) for weight, bias in layers]
+        hidden = (x[:, None] * gates[:, :, None]).flatten(0, 1)
+        for weight, bias in layers[:-1]:
+            dtype = fast_dtype(x, weight.shape[-1]) if quick else x.dtype
+            hidden = torch.baddbmm(bias.to(dtype), hidden.to(dtype), weight.to(dtype)).to(x.dtype)
+            hidden = nn.functional.glu(hidden)
+        if depth is None:
+            hidden = torch.baddbmm(layers[-1][1], hidden, layers[-1][0])
+        return hidden.unflatten(0, gates.shape[:2])
+
+    def forward(self, x: Tensor, folds: slice = ALL, quick: bool = False) -> Tensor:
+        """[K, n, I] to [K, G, n, outputs]. If `quick`, wide layers may be multiplied in half the precision."""
+        return self._run(x, folds, None, quick)
+
+    def trunk(self, x: Tensor, folds: slice = ALL) -> Tensor:
+        """The last hidden layer, [K, G, n, width]."""
+        return self._run(x, folds, -1, False)
+
+    def relevance(self) -> Tensor:
+        """How strongly each input reaches the first layer, [K, G, I]."""
+        return self.gates.abs() * self.weight0.norm(dim=-1).view_as(self.gates)

@@ -1,0 +1,77 @@
+"""SOAP (Vyas et al.): Adam in the principal axes of each weight matrix's gradients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tensors import fast_dtype
+
+_OBSERVE_EVERY, _TURN_EVERY = 4, 64  # steps, once the fit is under way
+
+
+class SOAP(torch.optim.Optimizer):
+    """Parameters are matrices, or batches of them that share nothing. A group with `rotate=False` gets plain AdamW."""
+
+    def __init__(self, params: Any, lr: float, weight_decay: float = 0.0) -> None:
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "rotate": True, "count": 0})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            group["count"] += 1
+            parameters, count = group["params"], group["count"]
+            states, gradients = (
+                [self.state[p] or self._begin(p, group) for p in parameters],
+                [p.grad for p in parameters],
+            )
+            if group["rotate"]:
+                for state, gradient in zip(states, gradients, strict=True):
+                    _follow(state, gradient, count)
+                gradients = [_between(s["rows"].mT, g, s["columns"]) for s, g in zip(states, gradients, strict=True)]
+            first, second = ([state[name] for state in states] for name in ("first", "second"))
+            torch._foreach_lerp_(first, gradients, 0.1)
+            torch._foreach_lerp_(second, torch._foreach_mul(gradients, gradients), 0.01)
+            steps = list(torch._foreach_div(first, torch._foreach_add(torch._foreach_sqrt(second), 1e-9)))
+            if group["rotate"]:
+                steps = [_between(s["rows"], x, s["columns"].mT) for s, x in zip(states, steps, strict=True)]
+            if group["weight_decay"]:
+                torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+            torch._foreach_sub_(parameters, steps, alpha=group["lr"] * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count))
+
+    def _begin(self, parameter: Tensor, group: dict[str, Any]) -> dict[str, Tensor]:
+        state = self.state[parameter]
+        state.update(first=torch.zeros_like(parameter), second=torch.zeros_like(parameter))
+        for side, size in zip(("rows", "columns"), parameter.shape[-2:] if group["rotate"] else (), strict=False):
+            state[side] = torch.eye(size).to(parameter).repeat(*parameter.shape[:-2], 1, 1)
+            state[f"{side} spread"] = torch.zeros_like(state[side])
+        return state
+
+
+def _between(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    if (dtype := fast_dtype(middle, min(middle.shape[-2:]))) == middle.dtype:
+        return left @ middle @ right
+    return (left.to(dtype) @ middle.to(dtype) @ right.to(dtype)).to(middle.dtype)
+
+
+def _follow(state: dict[str, Tensor], gradient: Tensor, count: int) -> None:
+    """Keep running means of G Gᵀ and Gᵀ G. When their axes turn, Adam's two moments turn with them."""
+    if count < 16 or count % _OBSERVE_EVERY == 0:
+        state["rows spread"].lerp_(gradient @ gradient.mT, 0.1)
+        state["columns spread"].lerp_(gradient.mT @ gradient, 0.1)
+    if count % _TURN_EVERY == 0 or count in (2, 6, 14, 30):
+        rows, columns = (_turn(state[side], state[f"{side} spread"]) for side in ("rows", "columns"))
+        state["first"] = rows.mT @ state["first"] @ columns
+        state["second"] = rows.square().mT @ state["second"] @ columns.square()
+
+
+def _turn(axes: Tensor, spread: Tensor) -> Tensor:
+    """One step of orthogonal iteration on `axes`, in place. Returns the new axes in terms of the old."""
+    # The ridge leaves alone the axes that no gradient has reached, which rounding would otherwise choose.
+    size = spread.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+    moved = torch.linalg.qr((spread / (size + 1e-30)) @ axes + 1e-4 * axes).Q
+    turn = axes.mT @ moved
+    axes.copy_(moved)
+    return turn

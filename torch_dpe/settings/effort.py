@@ -1,0 +1,96 @@
+"""How hard to try: the sizes that follow the amount of data, and the user's `effort`."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from . import budgets
+
+_LARGE = 25_000  # rows, from which one wide network for all the outputs does better than small ones for each
+
+
+def _between(low: float, value: float, high: float) -> int:
+    return int(min(max(low, value), high))
+
+
+@dataclass(frozen=True)
+class Effort:
+    scale: float
+    rows: int
+    span: float  # the effective horizon, in steps
+    horizon: int | None
+
+    def times(self, factor: float) -> "Effort":
+        return replace(self, scale=self.scale * factor)
+
+    def steps(self, usual: float) -> int:
+        return math.ceil(self.scale * usual)
+
+    @property
+    def large(self) -> bool:
+        return self.rows >= _LARGE
+
+    @property
+    def width(self) -> int:
+        return 16 * _between(5, round(self.rows**0.5 / 32), 8) if self.large else 32
+
+    @property
+    def batch_size(self) -> int:
+        return _between(256, self.rows / 48, 512)
+
+    @property
+    def model_steps(self) -> int:
+        return self.steps(_between(500, self.rows / 100, 1400) if self.large else 300)
+
+    @property
+    def behavior_steps(self) -> int:
+        return self.steps(300)
+
+    @property
+    def ratio_steps(self) -> int:
+        return self.steps(60)
+
+    def q_steps(self, model: bool) -> int:
+        """Without a model's roll-outs, a target carries the value back by only one step."""
+        if model:
+            return self.steps(_between(300 if self.large else 130, 3 * self.span, 3000))
+        return self.steps(_between(max(600, 40 * self.span), 20 * self.rows / self.batch_size, 20_000))
+
+    @property
+    def refit_steps(self) -> int:
+        return self.steps(_between(100 if self.large else 30, self.span, 100))
+
+    def lessons(self, draws: int) -> tuple[int, int]:
+        """The length of the roll-outs that teach q, and how many give a step for every two of its `draws`."""
+        length = min(32, math.ceil(8 + self.span / 2), self.horizon or 32)
+        return length, _between(budgets.SLOPE_ROLLOUTS, draws / 2 / length, 8192)
+
+    def rollouts(self, length: int) -> int:
+        """How many start from the episodes' starts, in each fold."""
+        steps = self.scale * _between(10_000, 2 * self.rows, 60_000)
+        return _between(budgets.FEWEST_ROLLOUTS, steps / length, budgets.MOST_ROLLOUTS)
+
+    @property
+    def draws(self) -> int:
+        """Of the model, for each half of a row's expected δ."""
+        return _between(1, self.scale * 60_000 / self.rows, 5)
+
+    @property
+    def cells(self) -> int:
+        return _between(4, self.rows / 36 / min(self.horizon or 1, 32), 64)
+
+    @property
+    def probes(self) -> int:
+        """Visits of the policy that are held against the logs."""
+        return _between(256, 1024 * self.scale, 1024)
+
+    def of_training(self) -> dict[str, Any]:
+        """The actor's settings that were left open. Long or large logs can take it further, and repay a larger one."""
+        far = self.large or self.span >= 50
+        return {
+            "hidden": (128, 128) if far else (64, 64),
+            "clone_steps": self.steps(500),
+            "rounds": max(2, round((16 if far else 8) * self.scale**0.5)),
+            "steps": math.ceil((40 if far else 30) * self.scale**0.5),
+            "batch_size": 512 if far else 256,
+        }
