@@ -180,14 +180,17 @@ def test_a_gradient_takes_from_the_model_what_a_rough_q_gets_wrong():
 
 
 @pytest.mark.parametrize(
-    ("data", "nuisances", "errors"), [(one_step(3000), dpe.Sieve(degree=1), 0.3), (DATA, "sieve", 0.3), (DATA, QUICK, 2)]
+    ("data", "nuisances", "errors"),
+    [(one_step(3000), dpe.Sieve(degree=1), 0.3), (DATA, "sieve", 0.3), (DATA, QUICK, 2)],
 )
 def test_the_default_gradient_is_the_finite_difference_of_the_default_value(data, nuisances, errors):
     """The value also moves its basis and refits its networks, so the two agree to within a share of their errors."""
     options = {"nuisances": nuisances, "bandwidth": 1.0}
     found = dpe.gradient(linear(0.4, 0.2), data, **options)
     for slope, error, step in zip(found.flat, found.stderr, 0.05 * torch.eye(2), strict=True):
-        up, down = (dpe.evaluate(linear(0.4 + a, 0.2 + b), data, **options).value for a, b in (step.tolist(), (-step).tolist()))
+        up, down = (
+            dpe.evaluate(linear(0.4 + a, 0.2 + b), data, **options).value for a, b in (step.tolist(), (-step).tolist())
+        )
         assert slope.item() == pytest.approx((up - down) / 0.1, abs=errors * error.item()) and slope.abs() > 5 * error
 
 

@@ -84,7 +84,13 @@ def test_an_action_beyond_the_bounds_is_not_passed_off_as_itself():
 
 @pytest.mark.parametrize(
     "keywords",
-    [{"shifts": [1], "actions": [1]}, {"actions": []}, {"actions": ["a"]}, {"actions": [np.inf]}, {"actions": [1], "policy": 1}],
+    [
+        {"shifts": [1], "actions": [1]},
+        {"actions": []},
+        {"actions": ["a"]},
+        {"actions": [np.inf]},
+        {"actions": [1], "policy": 1},
+    ],
 )
 def test_a_bad_grid_is_refused(keywords):
     with pytest.raises(dpe.InputError, match="actions|shifts"):

@@ -102,7 +102,9 @@ def test_a_killed_worker_ends_the_job_and_it_resumes(tmp_path):
     again = launch(tmp_path, config, torchrun)
     told = again.communicate(timeout=240)[1]
     assert again.returncode == 0, told
-    assert (tmp_path / "run/result.json").exists() and sum(x.stat().st_size > 0 for x in tmp_path.glob("run/events.*")) == 1
+    assert (tmp_path / "run/result.json").exists() and sum(
+        x.stat().st_size > 0 for x in tmp_path.glob("run/events.*")
+    ) == 1
 
 
 def parent_of(stat):

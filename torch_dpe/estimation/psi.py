@@ -106,5 +106,8 @@ def _by_start(linearised: Linearised, pulls: Pulls, directions: Tensor) -> Tenso
         .unflatten(0, (len(audit.episodes), -1, audit.episodes.shape[1]))
     )
     return audit.on_starts(
-        each.sum(1) * audit.episodes.numel() * problem.mass / terms.starts.sum(), linearised.crossed.pool, terms.starts, problem.mass
+        each.sum(1) * audit.episodes.numel() * problem.mass / terms.starts.sum(),
+        linearised.crossed.pool,
+        terms.starts,
+        problem.mass,
     )

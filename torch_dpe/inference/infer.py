@@ -54,7 +54,9 @@ def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: 
         correction = float(ladder[at].corrections.mean())
         remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
         value, systematic = value - correction, math.hypot(systematic, correction)
-    if (apart := float(scores.parts["folds"]) * len(scores.folds.unique()) ** 0.5) > max(thresholds.MOST_DISAGREEMENT * setting.spread, 3 * stderr):
+    if (apart := float(scores.parts["folds"]) * len(scores.folds.unique()) ** 0.5) > max(
+        thresholds.MOST_DISAGREEMENT * setting.spread, 3 * stderr
+    ):
         faults.append(f"Nuisances fitted on different episodes disagree by {apart:.3g}, so the logs do not settle it.")
     low, high = setting.attainable
     margin = thresholds.BEYOND_LOGGED_REWARDS * (high - low)

@@ -32,7 +32,9 @@ class Shocks:
         # A few rows' own luck would bias every roll-out that passes near them, so all serve unless their shapes differ.
         pairs = zip(forecasts, (x[:, centred] for x in residuals), strict=True)
         alike = not any(depends_on(x, y, torch.ones_like(y)).any() for x, y in pairs)
-        neighbours = fewest if alike else min(fewest, max(budgets.FEWEST_SIMILAR_ROWS, fewest // budgets.NEIGHBOURHOODS))
+        neighbours = (
+            fewest if alike else min(fewest, max(budgets.FEWEST_SIMILAR_ROWS, fewest // budgets.NEIGHBOURHOODS))
+        )
         folds = []
         for forecast, residual in zip(forecasts, residuals, strict=True):
             scale, center = spread(forecast)[None], forecast.mean(0, True)

@@ -103,7 +103,10 @@ def _cost(name: str, results: Mapping[str, Plain], ranking: Plain | None) -> dic
     if not ranking:
         return {"levels": _rows(values), "changes": []}
     own = ranking["costs"][name]
-    return {"levels": _rows([*values, _line(["The logging policy"], own["logging"])]), "changes": _rows(_gains(own), zero=True)}
+    return {
+        "levels": _rows([*values, _line(["The logging policy"], own["logging"])]),
+        "changes": _rows(_gains(own), zero=True),
+    }
 
 
 def _line(names: list[str], estimate: Plain) -> _Line:

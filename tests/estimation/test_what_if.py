@@ -26,7 +26,9 @@ def test_a_shift_of_doses_that_no_fixed_rule_overlaps():
 )
 def test_a_trim_on_an_unknown_controller_over_many_steps(options):
     result = dpe.evaluate(dpe.shift(lambda s, given: 0.8 * given + 0.2 * s), SYSTEM.logs(1500, horizon=4), **options)
-    assert covers(result, float(SYSTEM.value(0.84, horizon=4, bandwidth=0.8)), 0.99) and result.stderr < (0.5 if "estimator" in options else 0.08)
+    assert covers(result, float(SYSTEM.value(0.84, horizon=4, bandwidth=0.8)), 0.99) and result.stderr < (
+        0.5 if "estimator" in options else 0.08
+    )
 
 
 def test_a_curve_of_shifts_needs_no_policy():
