@@ -4,22 +4,16 @@ from collections.abc import Iterator
 
 import torch
 
-from torch_dpe import Dataset, Neural, load
+from torch_dpe import Dataset, load
 from torch_dpe import compare as compare_policies
 from torch_dpe import train as train_policy
 
 from .inputs import Logs, Stopwatch, logs_of, task_of
 from .jobs import Job, Record
 
-_TINY = Neural(model_steps=150, steps=150, refit_steps=60)
-_SMALL = Neural(model_steps=400, steps=200, refit_steps=60)
-_BRIEF = {"trust": 1.5, "clone_steps": 500, "refit_rows": 10_000, "holdout": 0, "log_every": 0}
-COMPARE: dict[str, Record] = {"tiny": {"nuisances": _TINY}, "small": {"nuisances": _SMALL}, "default": {}}
-TRAIN: dict[str, Record] = {
-    "tiny": _BRIEF | {"nuisances": _TINY, "rounds": 4},
-    "small": _BRIEF | {"nuisances": _SMALL, "rounds": 8},
-    "default": {},
-}
+_UNJUDGED = {"holdout": 0, "log_every": 0}  # the peers give no verdict either
+COMPARE: dict[str, Record] = {"tiny": {"effort": 0.1}, "small": {"effort": 0.3}, "default": {}}
+TRAIN: dict[str, Record] = {"tiny": _UNJUDGED | {"effort": 0.1}, "small": _UNJUDGED | {"effort": 0.3}, "default": {}}
 
 
 def compare(job: Job) -> Iterator[Record]:

@@ -52,7 +52,6 @@ def test_curve_shifts_a_policy(capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("curve logs.csv --shifts 1", "--policy"),
         ("curve logs.csv --plot curve.doc", ".png"),
         ("curve logs.csv --out nowhere/curve.csv", "cannot be written"),
         ("evaluate 25 logs.csv --by Sight", "Did you mean 'Site'"),

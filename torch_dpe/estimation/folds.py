@@ -18,7 +18,7 @@ from ..networks.remoteness import nearest
 from ..networks.tensors import chunked, slope_of
 from ..nuisances.d_q import BellmanHead
 from ..nuisances.d_w import FlowHead
-from ..nuisances.interface import Basis, LearnedBasis, Nuisances, base_of, q_basis, w_basis
+from ..nuisances.interface import Basis, Nuisances, base_of, q_basis, w_basis
 from ..nuisances.time_blocks import TimeBlocks, count_blocks
 from ..problem.pool import Pool
 from ..problem.problem import Problem
@@ -31,7 +31,7 @@ def along(slopes: Tensor, tangents: Tensor) -> Tensor:
 
 
 class FoldRows:
-    """Fold k's nuisances on its `held`-out rows of a pool, or on its training rows. Each is computed when first needed."""
+    """Fold k's nuisances on its `held`-out rows of a pool, or on its training rows. Each is computed on demand."""
 
     def __init__(self, problem: Problem, nuisances: Nuisances, pool: Pool, k: int, held: bool) -> None:
         self.problem, self.nuisances, self.k, self.target = problem, nuisances, k, nuisances.target.of_fold(k)
@@ -56,7 +56,7 @@ class FoldRows:
 
     @property
     def neighbours(self) -> Tensor:
-        """For each row, the pool's numbers [N, ·] of other episodes' usable rows where the usual action is most alike."""
+        """For each row, the numbers [N, ·] of other episodes' usable rows where the usual action is most alike."""
 
         def find() -> Tensor:
             rows, usable = self.rows, self.rows.usable.nonzero()[:, 0]
@@ -176,17 +176,12 @@ class Fold:
             )
         return self._heads[id(kernel)]
 
-    @property
-    def solves_w(self) -> bool:
-        w = self.held.w
-        return isinstance(w, Basis) and not (isinstance(w, LearnedBasis) and w.final and self.problem.method.reach == 1)
-
     def w(self, kernel: Kernel) -> Tensor:
-        """On the held-out rows."""
+        """On the held-out rows. The flow equation rests on the logs alone, so it corrects what the model taught."""
         held = self.held
-        return (
-            held.base * held.expand(held.state_features, self.flow(kernel).head)[:, 0] if self.solves_w else held.base
-        )
+        if not isinstance(held.w, Basis):
+            return held.base
+        return held.base * held.expand(held.state_features, self.flow(kernel).head)[:, 0]
 
     def w_head(self, kernel: Kernel, tangents: Tensor, directions: Tensor) -> Tensor:
         """d^w [B, M, D] along `directions` [P, D], under which the pool's actions move by `tangents` [N, A, D]."""

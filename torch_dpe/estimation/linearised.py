@@ -159,7 +159,7 @@ class Linearised:
         return on_actions, on_parameters
 
     def noise_of_the_fit(self, imbalance: Tensor) -> Tensor:
-        """The part of ψ [N, D] that β's own error brings, if the gradient is `imbalance` [M, D] times β. Its sum is zero."""
+        """The part of ψ [N, D] from β's own error, if the gradient is `imbalance` [M, D] times β. It sums to zero."""
         calibration, terms = self.calibration, self.terms
         assert calibration is not None and terms.balanced is not None
         residuals = (

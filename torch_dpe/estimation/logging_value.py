@@ -42,7 +42,7 @@ def _finished_returns(problem: Problem, settings: Neural, tail: float) -> Scores
     # A target carries values back by one step. Enough of them make what is left of the tail negligible.
     span = float(problem.estimand.remaining(torch.zeros(())))
     steps = problem.effort.steps(
-        min(max(300, budgets.STEPS_PER_TARGET * span * math.log(tail / thresholds.NEGLIGIBLE_TAIL)), 20_000)
+        min(max(600, budgets.STEPS_PER_TARGET * span * math.log(tail / thresholds.NEGLIGIBLE_TAIL)), 20_000)
     )
     options = replace(
         problem.options,

@@ -134,7 +134,7 @@ class MPGK(nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def extend(self, more: Any) -> None:
-        """Add episodes, from anything that `load` reads. The old ones keep their folds, and the next refit goes on warm."""
+        """Add episodes, from anything that `load` reads. The old ones keep their folds, and the fits go on warm."""
         data = self.data
         if not isinstance(more, Dataset):
             shape = (
@@ -205,7 +205,7 @@ class MPGK(nn.Module):
         return self._loss(policy, penalty, False) - self._value.to(self.bandwidth.dtype)
 
     def correction_loss(self, policy: Any) -> Tensor:
-        """Add it to your own −critic(s, policy(s)).mean() over logged states. The sum's gradient has this one's direction."""
+        """Add it to your −critic(s, policy(s)).mean() over logged states, and the gradient has this one's direction."""
         if self.critic is None:
             raise InputError("correction_loss corrects your own critic. Give it as MPGK(data, critic=q).")
         return self._loss(policy, None, True) / visits_in_reach(self.problem)

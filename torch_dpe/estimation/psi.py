@@ -71,7 +71,9 @@ def psi(linearised: Linearised, directions: Tensor, errors: bool = True) -> Iter
 
 def slopes_of(problem: Problem, nuisances: Nuisances, directions: Tensor) -> list[Slopes]:
     """At each of the nuisances' bandwidths, a part of the logs at a time."""
-    tally, rolled, samples, sums = Tally(problem, nuisances), None, [], []  # type: Tally, Rolled | None, list[Sample], list[Tensor]
+    tally, rolled = Tally(problem, nuisances), None
+    samples: list[Sample] = []
+    sums: list[Tensor] = []
     for pool in problem.parts(budgets.DIFFERENTIATED_ROWS):
         crossed = CrossFit(problem, nuisances, pool)
         linearised = Linearised(crossed, terms := row_terms(crossed))
@@ -84,7 +86,7 @@ def slopes_of(problem: Problem, nuisances: Nuisances, directions: Tensor) -> lis
                 by_route + summed(linearised, pulls),
                 total + _by_start(linearised, pulls, directions)[:, None],
             )
-        tally.add(terms, total, corrections, {})
+        tally.add(terms, {"total": total, "corrections": corrections}, {})
         counted = float(bool(sums) or problem.workers.rank == 0)  # every worker has the first part
         signal = linearised.signal * float(terms.starts.sum()) / problem.mass
         sums.append(counted * torch.cat([by_route.flatten(), by_route.new_tensor([signal])]))

@@ -85,7 +85,7 @@ class Rolled:
         self.imagined = imagined is not None
 
     def pulls(self, linearised: Linearised, generator: torch.Generator) -> Pulls:
-        """On the roll-outs of the folds that are scored: each step's share of the visits, times the trust in the model."""
+        """On the scored folds' roll-outs: each step's share of the visits, times the trust in the model."""
         folds, problem, path = [fold.k for fold in linearised.crossed.folds], linearised.problem, self.path
 
         def flat(x: Tensor) -> Tensor:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import fields, replace
 
 import torch
-from torch import Tensor
 
 from ..checks.summary import summarize
 from ..data.codebook import names_of
 from ..data.dataset import Dataset
 from ..data.transitions import episode_weights
 from ..inference.records import About, Logs, Record
+from ..inference.scores import Scores
 from ..problem.problem import Problem
 from ..settings import thresholds
 from .diagnostics import Sample, tails
@@ -62,11 +62,11 @@ def logs_of(problem: Problem, data: Dataset) -> list[Logs]:
     ]
 
 
-def record_of(logs: Logs, sample: Sample, outcome: int, gaps: dict[str, Tensor], reliable: bool) -> Record:
+def record_of(logs: Logs, sample: Sample, outcome: int, own: Scores, reliable: bool) -> Record:
     rows, shares = sample.rows, sample.shares[:, outcome]
     scores = shares.new_zeros(len(logs.units)).index_add(0, rows.first.cumsum(0) - 1, shares)
     columns = (x[rows.usable].cpu() for x in (sample.weights, sample.residuals[:, outcome], sample.departures))
     weights, residuals, departures = columns
-    return Record(
-        logs, scores.cpu(), weights, residuals, departures, {name: x.cpu() for name, x in gaps.items()}, reliable
-    )
+    moved = float(own.gaps.get("weighing", 0.0)) * logs.masses  # as the whole value was, toward the model's
+    gaps = {name: x.cpu() for name, x in own.gaps.items()}
+    return Record(logs, scores.cpu() + moved, weights, residuals, departures, gaps, reliable)

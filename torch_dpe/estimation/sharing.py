@@ -14,7 +14,7 @@ from ..runtime.workers import Workers, all_reduced
 
 
 def shared(loss: Tensor, source: Any, policy: Policy, workers: Workers) -> Tensor:
-    """Summed over the workers' shares of the rows or, if the policy's `source` is replicated by DDP, averaged over those."""
+    """Summed over the workers' shares of the rows, or averaged if DDP replicates the policy's `source`."""
     replicated = isinstance(source, nn.parallel.DistributedDataParallel)
     if not (loss.requires_grad and (workers.size > 1 or replicated)):
         return loss

@@ -36,7 +36,8 @@ def linearise(problem: Problem, nuisances: Nuisances, outcomes: Sequence[int]) -
 def ladder_of(linearised: Linearised, directions: Tensor) -> list[Rung]:
     """What the weights' derivatives add along a few directions, at each bandwidth."""
     tally = Tally(linearised.problem, linearised.crossed.nuisances)
-    tally.add(linearised.terms, *(torch.stack(x, 1) for x in zip(*psi(linearised, directions, False), strict=True)), {})
+    total, corrections = (torch.stack(x, 1) for x in zip(*psi(linearised, directions, False), strict=True))
+    tally.add(linearised.terms, {"total": total, "corrections": corrections}, {})
     return tally.rungs()
 
 
@@ -51,9 +52,8 @@ def settle(
         for rung in range(len(fit.kernels))
     ]
     if directions is None or (fixed is not None and len(each) == 1):  # with no directions, noise cannot be measured
-        return *each[0], [route_shares(torch.empty(0), 1.0, 1.0 if fixed is None else fixed).to(problem.device)] * len(
-            outcomes
-        )
+        shares = route_shares(torch.empty(0), 1.0, 1.0 if fixed is None else fixed).to(problem.device)
+        return *each[0], [shares] * len(outcomes)
     ladder = [x for found, rung in each if rung == 0 for x in ladder_of(found[0], directions)]
     found, rung = each[at := choose(ladder, problem.options.bandwidth)]
     corrections = [ladder[at].corrections, *(ladder_of(x, directions)[rung].corrections for x in found[1:])]

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..formulas.calibration import calibrate
-from ..formulas.score import score
+from ..formulas.score import modelled, score
 from ..formulas.terms import Terms
 from ..inference.infer import infer_value
 from ..inference.ladder import Rung, choose
@@ -55,7 +55,7 @@ def value_from(
     diagnosis, results, scores = diagnose(problem, samples[chosen[0]]), [], []
     for outcome, (ladder, at) in enumerate(zip(ladders, chosen, strict=True)):
         result, own = infer_value(ladder, at, diagnosis, setting_of(problem, outcome))
-        record = record_of(logs[outcome], samples[at], outcome, own.gaps, result.reliable) if logs else None
+        record = record_of(logs[outcome], samples[at], outcome, own, result.reliable) if logs else None
         results.append(replace(result, _record=record))
         scores.append(own)
     return Valued(replace(results[0], costs=dict(zip(problem.data.cost_names, results[1:], strict=True))), scores)
@@ -63,13 +63,17 @@ def value_from(
 
 def score_ladder(problem: Problem, nuisances: Nuisances, known: Terms | None = None) -> list[tuple[Rung, Sample]]:
     """Steps 3 and 4 at each of the nuisances' bandwidths, a part of the logs at a time."""
-    tally, samples = Tally(problem, nuisances), []  # type: Tally, list[Sample]
+    tally = Tally(problem, nuisances)
+    samples: list[Sample] = []
     for pool in problem.parts():
         crossed = CrossFit(problem, nuisances, pool)
         terms = row_terms(crossed) if known is None else at_another_reach(crossed, known)
         calibration = calibrate(terms) if problem.method.calibrated else None
         shares = score(terms, problem.estimator, calibration)
-        tally.add(terms, shares.total, shares.total - shares.direct[:, None], calibration.gaps if calibration else {})
+        parts = {"total": shares.total, "corrections": shares.total - shares.direct[:, None]}
+        if calibration and terms.audited and pool.sequential:
+            parts["modelled"] = modelled(terms)[:, None].expand_as(shares.total)
+        tally.add(terms, parts, calibration.gaps if calibration else {})
         samples = samples or Sample.each(crossed, terms, shares)
         del crossed, terms  # before the next part's are made
     return list(zip(tally.rungs(), samples, strict=True))

@@ -18,26 +18,21 @@ class Tally:
         self.folds = problem.unit_folds * (len(nuisances.target.policies) == 1)  # different policies may well disagree
         self.sums: dict[str, Tensor] = {}
 
-    def add(self, terms: Terms, total: Tensor, corrections: Tensor, gaps: dict[str, Tensor]) -> None:
-        """The rows' shares of the score and of its correction, [N, H, D], and the part's own `gaps` [H, D]."""
+    def add(self, terms: Terms, shares: dict[str, Tensor], gaps: dict[str, Tensor]) -> None:
+        """The rows' `shares` [N, H, D] of the "total" score and a Rung's other parts, and their `gaps` [H, D]."""
         # Every worker has the first part, so only one of them counts it.
         counted = float(bool(self.sums) or self.problem.workers.rank == 0)
         found = {name: gap * terms.starts.sum() / self.problem.mass for name, gap in gaps.items()}
-        for name, shares in (("total", total), ("corrections", corrections)):
-            found[name] = shares.new_zeros(self.problem.data.num_episodes, *shares.shape[1:]).index_add_(
-                0, terms.rows.episodes, shares
-            )
+        for name, x in shares.items():
+            found[name] = x.new_zeros(self.problem.data.num_episodes, *x.shape[1:])
+            found[name].index_add_(0, terms.rows.episodes, x)
         self.sums = {name: torch.add(self.sums.get(name, 0 * x), x, alpha=counted) for name, x in found.items()}
 
     def rungs(self) -> list[Rung]:
-        problem = self.problem
-        gaps = dict(zip(self.sums, problem.workers.sum(*self.sums.values()), strict=True))
-        total, corrections = gaps.pop("total"), gaps.pop("corrections")
-        return [
-            Rung(
-                kernel.bandwidth,
-                Scores(problem.by_unit(total[:, i]), self.folds, {name: gap[i] for name, gap in gaps.items()}),
-                problem.by_unit(corrections[:, i]),
-            )
-            for i, kernel in enumerate(self.kernels)
-        ]
+        problem, rungs = self.problem, []
+        sums = dict(zip(self.sums, problem.workers.sum(*self.sums.values()), strict=True))
+        for i, kernel in enumerate(self.kernels):
+            parts = {name: problem.by_unit(x[:, i]) for name, x in sums.items() if x.dim() == 3}
+            gaps = {name: x[i] for name, x in sums.items() if name not in parts}
+            rungs.append(Rung(kernel.bandwidth, Scores(parts.pop("total"), self.folds, gaps), **parts))
+        return rungs

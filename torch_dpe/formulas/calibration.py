@@ -69,7 +69,7 @@ def jackknife(estimates: Tensor) -> Tensor:
 
 
 def agreement(focus: Tensor, residuals: Tensor, halves: Tensor) -> Tensor:
-    """κ [O]: how far δ [N, O] follows its prediction. The halves' product is the prediction's size without its noise."""
+    """κ [O]: how far δ [N, O] follows its prediction. The halves' product is that one's size without its noise."""
     return (focus @ (residuals * halves.mean(-1)) / (focus @ halves.prod(-1)).clamp(min=1e-300)).clamp(0, 1)
 
 
@@ -102,9 +102,9 @@ def calibrate(terms: Terms) -> Calibration:
     rows, basis, starts, audited = terms.rows, terms.balanced, terms.starts, terms.audited
     assert basis is not None
     weights, raw = marginal_weights(terms), residuals_of(terms) * rows.usable[:, None]
-    # The fit should be best where the policy goes, but no row is quite ignored.
-    visits = terms.w[:, 0].clamp(min=0) * rows.mass
-    focus = visits * rows.mass.sum() / visits.sum().clamp(min=1e-300) + budgets.LEAST_FOCUS * rows.mass
+    # The fit should be best where the policy goes and acts, but no row is quite ignored.
+    near = weights[:, 0].clamp(min=0)
+    focus = torch.lerp(near * rows.mass.sum() / near.sum().clamp(min=1e-300), rows.mass, budgets.LEAST_FOCUS)
     trust, predicted, rolled = raw.new_zeros(raw.shape[1]), torch.zeros_like(raw), torch.zeros_like(raw)
     if audited is not None:
         trust = agreement(focus, raw, audited.halves)

@@ -29,7 +29,7 @@ def score(terms: Terms, estimator: Estimator, calibration: Calibration | None = 
         weights, residuals = weights + calibration.moves, residuals - calibration.explained
         direct = direct + calibration.added
     elif terms.audited is not None:  # with no correction, the estimate is the roll-outs' value
-        direct = direct + terms.audited.rolled
+        direct = modelled(terms)
     total = direct[:, None] + weights[..., None] * residuals[:, None]
     with torch.no_grad():
         if calibration is not None:  # the shares give the spread, and the jackknife the mean
@@ -37,6 +37,12 @@ def score(terms: Terms, estimator: Estimator, calibration: Calibration | None = 
         else:
             shortfall = _normalising(terms, estimator, weights, residuals)
     return Shares(total + shortfall, direct, weights, residuals)
+
+
+def modelled(terms: Terms) -> Tensor:
+    """The shares [N, O] of the value of the model's roll-outs."""
+    assert terms.audited is not None
+    return terms.starts[:, None] * terms.v + terms.audited.rolled
 
 
 def _normalising(terms: Terms, estimator: Estimator, weights: Tensor, residuals: Tensor) -> Tensor:

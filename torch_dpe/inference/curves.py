@@ -22,10 +22,12 @@ from .scores import Scores
 
 
 def correlation(errors: Sequence[Scores], results: Sequence[Estimate]) -> Tensor:
-    """Of the points' whole errors, [G, G]. The systematic ones count as independent, which widens a band most."""
+    """Of the points' whole errors, [G, G]. Systematic ones with no sign count as independent."""
     scores = torch.stack([x.total[:, 0] for x in errors]).cpu()
     systematic = scores.new_tensor([x.systematic for x in results])
-    covariance = torch.cov(scores).view(len(scores), -1) / scores.shape[1] + systematic.square().diag()
+    gaps = scores.new_tensor([[float(gap) for gap in x.gaps.values()] for x in errors])
+    unsigned = (systematic.square() - gaps.square().sum(1)).clamp(min=0)
+    covariance = torch.cov(scores).view(len(scores), -1) / scores.shape[1] + gaps @ gaps.T + unsigned.diag()
     sizes = covariance.diag().sqrt().clamp(min=1e-150)
     return covariance / sizes / sizes[:, None]
 

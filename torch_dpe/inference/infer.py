@@ -13,7 +13,7 @@ from ..settings import thresholds
 from .estimates import BeyondLogs
 from .ladder import Rung, unseen_bias, with_bias
 from .results import Evaluation, Gradient
-from .scores import Scores
+from .scores import Scores, toward_the_model
 
 _NAMES = {"folds": "fold_disagreement", "smoothing": "smoothing_bias"}
 _NO_LONGER_APART = ("error_from_rollouts", "error_from_repeats")  # documented keys; the sampling error holds these
@@ -46,12 +46,14 @@ def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: 
     scores, faults, remarks = with_bias(ladder, at), list(diagnosis.faults), list(diagnosis.remarks)
     if setting.calibrated:  # a fit rounds off the peaks that a good policy sits on, and a wide kernel leaves that in
         scores = replace(scores, gaps=scores.gaps | {"unseen_smoothing": unseen_bias(ladder, at)})
+    if (modelled := ladder[at].modelled) is not None:
+        scores = toward_the_model(scores, modelled)
     value, stderr, systematic = float(scores.mean), float(scores.stderr), float(scores.systematic)
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
     few = diagnosis.numbers.get("effective_transitions", math.inf) < thresholds.FEWEST_EFFECTIVE_ROWS
     if few and setting.calibrated and setting.chose_bandwidth:
-        correction = float(ladder[at].corrections.mean())
+        correction = float(ladder[at].corrections.mean() if modelled is None else value - modelled.mean())
         remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
         value, systematic = value - correction, math.hypot(systematic, correction)
     if (apart := float(scores.parts["folds"]) * len(scores.folds.unique()) ** 0.5) > max(

@@ -18,9 +18,12 @@ class Rung:
     bandwidth: Tensor  # [A]
     scores: Scores
     corrections: Tensor  # [E, D]: the part of the scores that the kernel's weights carry
+    modelled: Tensor | None = None  # [E, D]: the scores by the model's roll-outs alone
 
     def column(self, at: int | slice) -> Rung:
-        return Rung(self.bandwidth, self.scores.column(at), self.corrections[:, at].reshape(len(self.corrections), -1))
+        one = slice(at, at + 1) if isinstance(at, int) else at
+        modelled = None if self.modelled is None else self.modelled[:, one]
+        return Rung(self.bandwidth, self.scores.column(one), self.corrections[:, one], modelled)
 
 
 def biases(ladder: Sequence[Rung]) -> Tensor:
@@ -30,7 +33,8 @@ def biases(ladder: Sequence[Rung]) -> Tensor:
     explain, carried on to the narrower bandwidths as h². Each gap is also a ceiling, so that one freak estimate at a
     narrow bandwidth cannot discredit all the others.
     """
-    sizes, found = [rung.bandwidth.log().mean().exp() for rung in ladder], []  # type: list[Tensor], list[Tensor]
+    sizes = [rung.bandwidth.log().mean().exp() for rung in ladder]
+    found: list[Tensor] = []
     for wide, own in enumerate(rung.scores.total for rung in ladder):
         signs = [found[-1] * (sizes[wide] / sizes[wide - 1]) ** 2 if wide else torch.zeros_like(own[0])]
         ceiling = torch.full_like(own[0], torch.inf)
@@ -58,7 +62,7 @@ def with_bias(ladder: Sequence[Rung], at: int) -> Scores:
 
 
 def unseen_bias(ladder: Sequence[Rung], at: int) -> Tensor:
-    """A smoothing bias [D] that half of the bandwidth could not tell from noise: the standard error of their gap."""
+    """A smoothing bias [D] that half of the bandwidth could not tell from noise: half their gap's standard error."""
     sizes = torch.stack([rung.bandwidth.log().mean() for rung in ladder])
     half = int((sizes - sizes[at] + math.log(2)).abs().argmin())
-    return (ladder[at].scores - ladder[half].scores).stderr
+    return (ladder[at].scores - ladder[half].scores).stderr / 2

@@ -58,13 +58,27 @@ def standard_error(scores: Tensor) -> Tensor:
 
 
 def signal_share(size: Tensor, noise: Tensor) -> float:
-    """The share of a squared `size` that `noise` does not explain (James and Stein). Every shrinkage is this one."""
+    """The share of a squared `size` that `noise` does not explain (James and Stein)."""
     return float((1 - noise / size.clamp(min=1e-300)).clamp(min=0))
 
 
 def signal_in_the_mean(scores: Tensor, variances: float) -> float:
     """That share of the mean of scores [E, D], beyond so many of its sampling variances."""
     return signal_share(scores.mean(0).square().sum(), variances * standard_error(scores).square().sum())
+
+
+def toward_the_model(scores: Scores, modelled: Tensor) -> Scores:
+    """The scores, weighed against those of the model alone [E, D].
+
+    Over many steps the correction is mostly the successors' noise, which the model averages out. Its own error is taken
+    to be as large as that noise, plus the correction itself. So it gets half of the weight at most, and none when the
+    logs plainly disagree. The mean and the spread are those of the posterior.
+    """
+    correction = scores.total - modelled
+    mean, noise = correction.mean(0), standard_error(correction).square()
+    share = 1 - noise / (mean.square() + 2 * noise).clamp(min=1e-300)
+    total = modelled + share * mean + share.sqrt() * (correction - mean)
+    return Scores(total, scores.folds, scores.gaps | {"weighing": (share - 1) * mean})
 
 
 def excess_variance(scores: Tensor, folds: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ class Audit:
         return luck + starts[:, None] * (means - luck.sum(0) / starts.sum())
 
     def backups(self, k: int, rows: Transitions, expected: Tensor) -> Tensor:
-        """Fold k's r + γ v(s′), twice over from separate draws, [N, O, 2], from what its model `expected` of the rows."""
+        """Fold k's r + γ v(s′), twice over from separate draws, [N, O, 2], from what its model `expected`."""
         pool, draws, folds = self.model.pool, 2 * self.draws, only(k)
         generator = pool.generator("audit", k)
         if not isinstance(model := self.model, Dynamics):

@@ -70,7 +70,7 @@ class Dynamics(Outcomes):
         vars(self).pop("shocks", None)
 
     def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
-        """The prediction: the outcomes of going on and of ending, the chance of that, and the successor's mean and spread."""
+        """The outcomes of going on and of ending, the chance of that, and the successor's mean and spread."""
         (mean, deviation), states = (
             self.regression(self.inputs(observations, actions, steps, folds), folds),
             observations.shape[-1],

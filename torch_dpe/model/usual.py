@@ -33,7 +33,7 @@ class Usual(Fitted):
         self.regression.fit(examples, design, plan, pool.workers)
         self.keep(spread=torch.stack([spread(actions[x])[None] for x in members]))
         chosen = draw(members, budgets.KEPT_DEPARTURES, pool.generator("departures"))
-        found = self.departures(*(take(x, chosen) for x in (rows.observations, rows.actions, rows.steps)))
+        found = self.departures(take(rows.observations, chosen), take(rows.actions, chosen), take(rows.steps, chosen))
         self.keep(logged=found.take_along_dim(found[..., :1].argsort(1), 1))  # in order, so that draws can be even
 
     def forward(self, observations: Tensor, steps: Tensor, folds: slice = ALL) -> tuple[Tensor, Tensor]:
@@ -69,7 +69,7 @@ class Usual(Fitted):
         return self.pool.warp.inverse(mean + deviation * logged[torch.arange(len(logged))[:, None], chosen])
 
     def inputs(self, observations: Tensor, actions: Tensor, steps: Tensor, mean: Tensor) -> Tensor:
-        """What a fit of an outcome sees, where μ is `mean`. A pile of actions on a bound may have an effect of its own."""
+        """What a fit of an outcome sees, where μ is `mean`. A pile of actions on a bound may have its own effect."""
         pool, actions = self.pool, self.pool.support.clip(actions)
         warped = pool.warp(actions)
         parts = [pool.inputs(observations, None, steps), mean, warped - mean, warped]

@@ -37,7 +37,7 @@ def value_slopes(pool: Pool, nuisances: Nuisances) -> Tensor:
 
 
 class Balance:
-    """The level, the clock, the inputs, their main products, μ, the action's departure from τ, q itself and its trunk."""
+    """The level, the clock, the inputs, their main products, μ, the action's departure from τ, q and its trunk."""
 
     def __init__(self, pool: Pool, nuisances: Nuisances) -> None:
         self.pool, self.nuisances, self.first = pool, nuisances, int(pool.fold[pool.fold >= 0].min())

@@ -62,18 +62,16 @@ class Mixture(Fitted):
 
     def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
         warp = self.usual.pool.warp
-        return self._log_density(*self._given(observations, steps, folds), warp(actions), folds) + warp.log_slope(
-            actions
-        ).sum(-1)
+        warped = self._log_density([*self._given(observations, steps, folds), warp(actions)], folds)
+        return warped + warp.log_slope(actions).sum(-1)
 
     def _given(self, observations: Tensor, steps: Tensor, folds: slice) -> tuple[Tensor, Tensor, Tensor]:
         regression = self.usual.regression
         standard = regression.scaler(self.usual.pool.inputs(observations, None, steps), folds)
         return regression.sparse.within(standard, folds), *self.usual(observations, steps, folds)
 
-    def _log_density(
-        self, inputs: Tensor, mean: Tensor, deviation: Tensor, actions: Tensor, folds: slice = ALL
-    ) -> Tensor:
+    def _log_density(self, example: list[Tensor], folds: slice = ALL) -> Tensor:
+        inputs, mean, deviation, actions = example
         shape = self.network(inputs, folds)[:, 0].unflatten(-1, (budgets.MIXTURE_COMPONENTS, -1))
         (shift, log_scale), unit = shape[..., 1:].chunk(2, -1), deviation[..., None, :]
         apart = torch.linspace(-0.75, 0.75, shape.shape[-2]).to(mean)[:, None]  # equal components would stay equal
@@ -106,9 +104,9 @@ class Mixture(Fitted):
 
         def loss(step: int) -> Tensor:
             chosen = pool.workers.share(torch.randint(used[0].shape[1], (plan.batch_size,), generator=generator))
-            return -self._log_density(*(x[:, chosen] for x in used)).sum() / plan.batch_size
+            return -self._log_density([x[:, chosen] for x in used]).sum() / plan.batch_size
 
-        descend(self.network, loss, plan, pool.workers, lambda: -self._log_density(*held).sum(1, True))
+        descend(self.network, loss, plan, pool.workers, lambda: -self._log_density(held).sum(1, True))
 
 
 def known_density(behavior: Callable[..., Distribution], support: Support) -> Density:

@@ -43,10 +43,9 @@ class Basis:
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedBasis(Basis):
-    """w is `base`, times the head that is solved on the features. If `base` is `final`, the head gives only d^w."""
+    """w is `base`, times the head that is solved on the features."""
 
     base: Ratio
-    final: bool
 
 
 def _no_features(observations: Tensor, *rest: Tensor) -> Tensor:
@@ -64,7 +63,7 @@ def w_basis(w: Ratio | Basis | None) -> Callable[..., Tensor]:
 
 
 def base_of(w: Ratio | Basis | None, reach: float) -> Ratio:
-    """What the head's w multiplies, if there is a head. The network is for all the visits, so a short reach has none."""
+    """What the head's w multiplies, if there is one. The network is for all the visits, so a short reach has none."""
     if isinstance(w, LearnedBasis) and reach == 1:
         return w.base
     return w if callable(w) else lambda observations, steps: observations.new_ones(len(steps))

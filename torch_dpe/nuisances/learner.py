@@ -52,7 +52,7 @@ class Learner:
         return not (self.fit_q or self.fit_w or callable(self.problem.options.behavior)) and self.problem.pool.parallel
 
     def prepare(self) -> Behavior:
-        """Fit all that no policy changes, unless that is done. If the rows are no longer the same, the fits go on warm."""
+        """Fit all that no policy changes, unless that is done. If the rows have changed, the fits go on warm."""
         rows = self.problem.rows
         seen = torch.cat([rows.mass.sum(0, True), rows.mass @ rows.observations.double().abs()])
         if not (self.networks.fitted and torch.allclose(self.networks.seen, seen, rtol=1e-9)):
@@ -99,7 +99,7 @@ class Learner:
         audit, learns_w = self.audit(problem, target, q), estimator.weights == "marginal" and not self.fit_w
         w: Sequence[Any] = [None] * pool.folds
         if learns_w:
-            w = networks.fit_w(problem, target, self.behavior, audit and audit.path, generator)
+            w = networks.fit_w(problem, target, self.behavior, audit.path if audit else None, generator)
         elif estimator.weights == "marginal" and self.fit_w:
             w = given_w(self.fit_w, pool, target)
         return Nuisances(target, served, self.behavior, q, w, audit, imagined)

@@ -120,9 +120,8 @@ class Networks(Fitted):
                 network.fit(
                     pool, self._arrivals(problem, target, behavior), replace(plan, steps=plan.steps // 2), generator
                 )
-        final = path is not None and problem.method.calibrated
         each = ((of_fold(network.cells, k), of_fold(network, k)) for k in range(pool.folds))
-        return [LearnedBasis(cells, True, base=base, final=final) for cells, base in each]
+        return [LearnedBasis(cells, True, base=base) for cells, base in each]
 
     def _arrivals(self, problem: Problem, target: Target, behavior: Behavior) -> Visits:
         pool, everyone = problem.pool, []

@@ -22,7 +22,7 @@ Place = Sequence[Tensor]  # observations, actions and steps
 
 
 class Backups(NamedTuple):
-    """What the network learns from: its value at `inputs` should be `sums` + `discounts` · its value at `successors`."""
+    """The network's value at `inputs` should be `sums` + `discounts` · its value at `successors`."""
 
     inputs: Tensor
     sums: Tensor
@@ -35,7 +35,7 @@ Source = Callable[[int], Backups]  # so many fresh backups for each fold
 
 
 class QNetwork(Fitted):
-    """q for every fold. The network leaves out what every step earns anyway, so a constant in the rewards is harmless."""
+    """q for every fold. It learns only what a step earns above the mean, so a constant in the rewards is harmless."""
 
     def __init__(self, pool: Pool) -> None:
         super().__init__()
@@ -107,7 +107,8 @@ class QNetwork(Fitted):
         Returns how far the mean value moved over the last quarter of the steps, [K].
         """
         workers, turns, each = self.pool.workers, budgets.STEPS_PER_TARGET, -(-plan.batch_size // len(sources))
-        probe, batches, levels = sources[0](256).successors, [], []
+        probe, levels = sources[0](256).successors, []
+        batches: list[Tensor] = []
 
         def loss(step: int) -> Tensor:
             with torch.no_grad():

@@ -20,7 +20,7 @@ class Warp:
 
     @staticmethod
     def of(actions: Tensor, inside: Tensor) -> Warp:
-        """Bend an action if a Gaussian then fits much better, on those logged values [N, A] that are `inside` its bounds."""
+        """Bend an action if a Gaussian then fits much better, on its logged values [N, A] `inside` the bounds."""
         found = []
         for column, kept in zip(actions.double().T, inside.T, strict=True):
             origin, values, best = column.min(), column[kept].sort().values, (0.0, 0.0, 1.0)

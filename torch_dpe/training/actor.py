@@ -65,7 +65,7 @@ class Actor(nn.Module):
 def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> None:
     """Teach the actor the usual action, which has none of the logs' noise in it.
 
-    Observations that bear on neither that nor the value are scaled down, so that the actor is slow to learn noise there.
+    Observations that bear on neither that nor the value are scaled down, so the actor is slow to learn noise there.
     """
     pool, usual = networks.pool, networks.usual
     rows, generator = pool.rows[pool.rows.usable], pool.generator("cloning")

@@ -134,7 +134,7 @@ class Ascent:
         )
 
     def _room(self, others: Nuisances | None) -> Tensor:
-        """How far each cost may rise before a verdict could no longer show that it keeps its limit, in the forces' units."""
+        """How far each cost may rise, in the forces' units, while a verdict can still show that it keeps its limit."""
         if not self.config.limits:
             return torch.zeros(0, device=self.objective.problem.device)
         problem, part, rooms = self.objective.problem, self.objective.part, []

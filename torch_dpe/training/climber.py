@@ -42,16 +42,14 @@ class Climber:
         self.inner, self.problem, self.config, self.rules = inner, problem, config, rules
         self.policy, self.wrapped = self.ruled(inner), problem.policy(inner)
         derivatives.size(self.wrapped)
-        self.parameters = [p for p in inner.parameters() if p.requires_grad]
+        self.rounds, self.steps = config.rounds or 0, config.steps or 0  # the config is filled by now
+        self.parameters: list[Tensor] = [p for p in inner.parameters() if p.requires_grad]
         self.bounds = _bounds(inner, config.parameter_bounds)
         self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(
             self.parameters, foreach=True
         )
-        self.pace, self.path, self.prices = (
-            Pace(derivatives.flat_parameters(self.wrapped)),
-            Path(config.rounds),
-            Prices(limits),
-        )
+        self.pace = Pace(derivatives.flat_parameters(self.wrapped))
+        self.path, self.prices = Path(self.rounds), Prices(limits)
 
     def ruled(self, inner: nn.Module) -> nn.Module:
         return inner if self.rules is None else Restricted(inner, self.rules)
@@ -81,14 +79,14 @@ class Climber:
         low, high = self._range(forces.observations)
         rounds = self.rules is not None and any(self.rules["step"])
         before = self.wrapped.act(forces.observations, forces.steps).clamp(low, high) if rounds else forces.actions
-        fall = min(1, 2 - 2 * turn / config.rounds)
+        fall = min(1, 2 - 2 * turn / self.rounds)
         trust = config.trust if math.isinf(config.trust) else config.trust * fall * self._pace(forces, generator)
         force = self.prices.begin(forces.coefficients * guard.units[..., None], trust, ground.doubt)
         # The paper's ascent takes the gradient as it is. Adam gets it in units of the force, and a falling rate.
         adam = config.optimizer == "adam"
         self.optimizer.param_groups[0]["lr"] = config.learning_rate * (fall if adam else 1)
         gains = self._gains(forces, guard, min(trust, 1) / fall) if adam else None
-        for step in range(config.steps):
+        for step in range(self.steps):
             forces = follow() if follow is not None and step else forces
             count = config.batch_size or len(forces)
             rows = workers.share(
@@ -106,9 +104,8 @@ class Climber:
             penalties, variances = guard(rows, actions, earlier, trust, config.pull)
             penalties = penalties + ((free - actions) / take(guard.units, rows)).square().sum(-1) / trust / 2
             variance, changed = workers.sum(variances.detach().sum() / count, changes.detach())
-            margin = (
-                ground.doubt * variances.sum() / count / 2 / variance.clamp(min=1).sqrt()
-            )  # it has the root's slope
+            # It has the slope of the variance's root.
+            margin = ground.doubt * variances.sum() / count / 2 / variance.clamp(min=1).sqrt()
             loss = (
                 force * penalties.sum() / count + margin - changes @ self.prices(changed[1:] - ground.room).to(changes)
             )
@@ -142,7 +139,7 @@ class Climber:
         sizes = (tangents / guard.units[rows, :, None]).square().sum(1).mean(0).sqrt()
         sizes = sizes.clamp(min=1e-3 * float(sizes.max()))  # a parameter that hardly acts yet may act later
         gains = (
-            (2 * trust / size**0.5 / self.config.steps / self.config.learning_rate / sizes)
+            (2 * trust / size**0.5 / self.steps / self.config.learning_rate / sizes)
             .nan_to_num(1, 1, 1)
             .clamp(min=1)
         )
@@ -164,7 +161,7 @@ class Climber:
         config, workers = self.config, self.problem.workers
         self.optimizer.param_groups[0]["lr"] = config.learning_rate
         gains = self._gains(forces, guard, 1.0) if config.optimizer == "adam" else None
-        for _ in range(thresholds.LEAP_ROUNDS * config.steps):
+        for _ in range(thresholds.LEAP_ROUNDS * self.steps):
             rows = workers.share(torch.randint(len(forces), (budgets.ACTOR_BATCH,), generator=generator))
             errors = (
                 self.wrapped(take(forces.observations, rows), take(forces.steps, rows)) - take(wanted, rows)

@@ -44,9 +44,9 @@ class Fence:
 
 @dataclass(frozen=True)
 class Guard:
-    """A state whose gradient has the usual size moves by `trust` in a round, and settles 1 / `pull` from the usual action.
+    """A state with a gradient of the usual size moves by `trust` in a round, and settles 1 / `pull` from μ(s).
 
-    It also stops at the fence, and where its gain no longer pays for the wider interval that a verdict would have there.
+    It also stops at the fence, and where its gain no longer pays for the wider interval of a verdict there.
     """
 
     mean: Tensor  # [n, A], of the logged action in each state, on the scale of the `warp`
@@ -69,7 +69,7 @@ class Guard:
     def __call__(
         self, rows: Tensor, actions: Tensor, before: Tensor, trust: float, pull: float
     ) -> tuple[Tensor, Tensor]:
-        """The penalty on each row, in units of the force; and its share of the value's variance, as a multiple of the least."""
+        """Each row's penalty, in units of the force; and its share of the value's variance, where the least is 1."""
         moved = ((actions - before) / take(self.units, rows)).square().sum(-1) / trust / 2
         if not pull:
             return moved, torch.zeros_like(moved)

@@ -25,9 +25,10 @@ def limited_outcomes(problem: Problem, limits: Mapping[str, Any]) -> list[int]:
         if name not in names:
             raise unknown("cost", name, names)
         if limit != LOGS and limit < (least := setting_of(problem, 1 + names.index(name)).attainable[0]):
+            units = problem.estimand.in_words().replace("reward", "cost")
             raise InputError(
                 f"No policy within the logs can keep {name} to {limit:g}: the lowest logged {name} at every step "
-                f"would add up to {least:.4g}. The limit is on {problem.estimand.in_words().replace('rewards', 'costs').replace('reward', 'cost')}."
+                f"would add up to {least:.4g}. The limit is on {units}."
             )
     return [1 + names.index(name) for name in limits]
 

@@ -175,9 +175,8 @@ def _conclude(ascent: Ascent, judge: Judge | None, baseline: nn.Module | None, r
     points = [rounds, *(point for point in ascent.actor.path.points if point < rounds)]
     candidates = {point: [x.ruled(x.path.at(point, x.inner)).eval() for x in climbers] for point in points}
     start = ascent.actor.ruled(ascent.actor.path.at(0, ascent.actor.inner)).eval()
-    found = judge and judge(
-        candidates, None if ascent.starts_from_clone or baseline is not None or not rounds else start
-    )
+    floor = None if ascent.starts_from_clone or baseline is not None or not rounds else start
+    found = None if judge is None else judge(candidates, floor)
     safe = candidates[found.safe_round][0] if found and found.safe else start if baseline is None else baseline
     fallback = "the starting policy" if baseline is None else "the baseline itself"
     return Run(

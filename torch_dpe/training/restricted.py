@@ -18,7 +18,7 @@ _ROUNDING = 1e-4  # of a step, by which a bound may miss a multiple of it
 
 
 def rules_for(allowed: Allowed, data: Dataset) -> dict[str, Any]:
-    """The rules in terms of the observations' positions. Without functions they are plain values, which can be saved."""
+    """The rules in terms of the observations' positions. Without functions they are plain, and can be saved."""
     size, width = data.actions.shape[1], data.observations.shape[1]
 
     def each(name: str, default: float) -> list[Any]:

@@ -49,7 +49,7 @@ class Run:
 
     @property
     def limits(self) -> dict[str, str]:
-        """Whether the last round's policy is shown to have 'kept' each limit, to have 'broken' it, or is 'undecided'."""
+        """Whether the last round's policy has 'kept' each limit, has 'broken' it, or is 'undecided'."""
         return {
             name: self._judgement.last.keeps(name) if self._judgement else "undecided" for name in self.config.limits
         }
@@ -77,40 +77,37 @@ class Run:
         comparison, result, rival = last.comparison, last.comparison[TRAINED], _RIVALS[last.rival]
         headline = _VERDICTS[comparison.verdict(TRAINED, last.rival)].format(rival)
         if failed := [name for name, kept in self.limits.items() if kept != "kept"]:
-            headline += f", {'but' if 'beats' in headline else 'and'} it {_LIMITS[self.limits[failed[0]]]} the limit on {failed[0]}"
+            link = "but" if "beats" in headline else "and"
+            headline += f", {link} it {_LIMITS[self.limits[failed[0]]]} the limit on {failed[0]}"
         values = {"the new policy": f"{result.summary}{'' if result.reliable else ' (NOT RELIABLE)'}"}
         values |= {"the logging policy": str(comparison.logging)}
-        values |= {"the baseline": comparison[BASELINE].summary} if last.rival == BASELINE else {}
+        if (baseline := comparison.results.get(BASELINE)) is not None:
+            values["the baseline"] = baseline.summary
         lines = [
             f"{headline} ({comparison.logging.episodes} {'held-out ' * bool(self.config.holdout)}episodes).",
             f"Each value is {self._units}.",
             *(f"  {name + ':':20}{text}" for name, text in (values | {"the gain": str(last.gain)}).items()),
             *_of_the_limits(last),
-            *bullets(
-                result.warnings + [f"The baseline: {x}" for x in comparison[last.rival].warnings]
-                if last.rival == BASELINE
-                else result.warnings
-            ),
+            *bullets(result.warnings + [f"The baseline: {x}" for x in getattr(baseline, "warnings", [])]),
         ]
         return "\n".join([*lines, textwrap.fill(self._of_the_safe_policy(), 120)])
 
     def _of_the_safe_policy(self) -> str:
-        found = self._judgement
-        broken = "" if found is None else ", ".join(found.last.broken_already)
+        found, goal = self._judgement, ""
         rival = "the logs" if found is None or found.last.rival == LOGGING else "the baseline"
-        goal = (
-            f"{_RIVALS[found.last.rival].capitalize()} itself breaks the limit on {broken}, so the goal is the best policy that keeps it. "
-            if found and broken
-            else ""
-        )
+        if found is not None and (broken := ", ".join(found.last.broken_already)):
+            who = _RIVALS[found.last.rival].capitalize()
+            goal = f"{who} itself breaks the limit on {broken}, so the goal is the best policy that keeps it. "
         if found is None or found.safe is None:
-            if broken:
-                return f"{goal}No policy within the logs was shown to keep it. The safe policy is {self._fallback}, and may break it."
+            if goal:
+                goal += "No policy within the logs was shown to keep it."
+                return f"{goal} The safe policy is {self._fallback}, and may break it."
             within = " within the limits" * bool(self.config.limits)
             return f"Nothing was shown to beat {rival}{within}, so the safe policy is {self._fallback}."
         if found.safe is found.last:
             return f"{goal}The safe policy is the new policy."
-        return f"{goal}The safe policy is the actor after {found.safe_round:.2g} of the {self._rounds} rounds. It gains {found.safe.gain}."
+        when = f"after {found.safe_round:.2g} of the {self._rounds} rounds"
+        return f"{goal}The safe policy is the actor {when}. It gains {found.safe.gain}."
 
 
 def _of_the_limits(found: Finding) -> list[str]:

@@ -21,6 +21,7 @@ from ..inference.estimates import LOGGING, Estimate
 from ..inference.results import Comparison, Evaluation
 from ..inference.scores import Scores
 from ..nuisances.learner import Learner
+from ..policies.wrapping import Policy
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..runtime.cores import side_by_side
@@ -132,7 +133,7 @@ class Judge:
         return Judgement(last, 0, None)
 
     def _valued(self, policies: Sequence[Any]) -> Valued:
-        wrapped = [x if x is self.baseline else self.problem.policy(x) for x in policies]
+        wrapped = [x if isinstance(x, Policy) else self.problem.policy(x) for x in policies]
         found = estimate_value(self.problem, self.learner, wrapped, self.logs)
         if not self.partial:
             return found
@@ -165,7 +166,7 @@ class Judge:
         return {} if self.baseline is None else {BASELINE: self._valued([self.baseline])}, logging
 
     def _finding(self, valued: Valued) -> Finding:
-        """Where the policy partly leaves the logs, a lower bound stands in for its value, if that settles the matter."""
+        """Where the policy partly leaves the logs, a lower bound stands in for its value, if that is enough."""
         others, logging = self._rivals
 
         def against(own: Valued) -> Finding:
@@ -208,9 +209,9 @@ def _bounded(problem: Problem, valued: Valued) -> Valued:
             poor = min(poor, 0.0)  # such a step might also have been the end
         charge = max(0.0, sign * beyond.outcomes[outcome] - beyond.steps * poor)
         note = (
-            f"This value is {'an upper' if outcome else 'a lower'} bound. For {beyond.share:.0%} of its time the policy "
-            f"is outside what the logs cover. Those steps are counted as earning {sign * poor:.3g} each, like a poor "
-            f"logged step, which {'adds' if outcome else 'takes'} {charge:.3g}{'' if outcome else ' off'}."
+            f"This value is {'an upper' if outcome else 'a lower'} bound. For {beyond.share:.0%} of its time the "
+            f"policy is outside what the logs cover. Those steps are counted as earning {sign * poor:.3g} each, like a "
+            f"poor logged step, which {'adds' if outcome else 'takes'} {charge:.3g}{'' if outcome else ' off'}."
         )
         results.append(
             replace(result, value=result.value - sign * charge, reliable=True, warnings=[note, *result.warnings])
