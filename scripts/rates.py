@@ -6,10 +6,11 @@ python scripts/rates.py
 import numpy as np
 import torch
 from torch import Tensor
-from torch_dpe.estimation.episode_scores import episode_scores
 
 from torch_dpe.envs.linear import LinearSystem
 from torch_dpe.envs.linear_nuisances import TrueNuisances
+from torch_dpe.estimation.psi import slopes_of
+from torch_dpe.estimation.steps import score_ladder
 from torch_dpe.nuisances.learner import Learner
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem
@@ -24,8 +25,10 @@ def errors(estimator: str, episodes: int, bandwidth: float, horizon: int = HORIZ
     torch.nn.init.constant_(policy.weight, THETA)
     options = Options(estimator=estimator, nuisances=TrueNuisances(), folds=2)
     problem = Problem.of(SYSTEM.logs(episodes, horizon=horizon, seed=seed), options, gradient=gradient)
-    nuisances = Learner(problem).fit(problem, problem.policy(policy), [problem.kernel(torch.tensor([bandwidth]))])[0]
-    scores = episode_scores(problem, nuisances, torch.ones(1, 1).double() if gradient else None)[0].total[:, 0]
+    (learner := Learner(problem)).prepare()
+    nuisances = learner.fit(problem, [problem.policy(policy)], [problem.kernel(torch.tensor([bandwidth]))])[0]
+    rung = slopes_of(problem, nuisances, torch.ones(1, 1).double())[0].rung if gradient else None
+    scores = (rung or score_ladder(problem, nuisances)[0][0]).scores.total[:, 0]
     return scores - (SYSTEM.gradient if gradient else SYSTEM.value)(THETA, horizon=horizon)
 
 

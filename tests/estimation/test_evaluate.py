@@ -65,7 +65,8 @@ def test_constant_columns_and_one_step_episodes_among_long_ones(nuisances):
     for key in ("observations", "next_observations"):
         arrays[key] = torch.nn.functional.pad(arrays[key], (0, 1), value=7e3)
     result = dpe.evaluate(linear([[0.6, 0.0]]), dpe.load(arrays), nuisances=nuisances)
-    assert result.value == pytest.approx(TRUTH, abs=0.1)
+    plain = dpe.evaluate(linear(0.6), DATA, nuisances=nuisances)
+    assert result.value == pytest.approx(plain.value, abs=0.05) and covers(result, TRUTH, 0.99)
 
 
 @pytest.mark.parametrize("column", ["actions", "rewards", "observations"])

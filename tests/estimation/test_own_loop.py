@@ -35,7 +35,7 @@ def test_a_critic_that_points_the_wrong_way_is_corrected_and_left_as_it_was(opti
     assert gradient_of(-critic(DATA.observations, policy(DATA.observations)).mean(), policy) < 0 < found
     if "reach" in options:
         assert objective.fit.imagined is not None
-    else:
+    elif not options:  # without the model its standard error is most of its size
         assert found.item() == pytest.approx(float(SYSTEM.gradient(0.5, horizon=5)), rel=0.4)
 
 
@@ -100,6 +100,15 @@ def test_a_critic_for_other_rewards_or_another_discount_is_noticed(critic, messa
     else:
         with pytest.warns(UserWarning, match=message):
             objective.refit(linear(0.5))
+
+
+def test_a_critic_that_is_still_learning_is_not_warned_of(recwarn):
+    stages = [lambda s, a: 0.01 * (s + a), *(true_critic(gamma) for gamma in (0.3, 0.6, 0.8, 0.9))]
+    objective = dpe.MPGK(DATA, critic=lambda s, a: stages[0](s, a), gamma=0.9, nuisances=TINY)
+    while stages:
+        objective.refit(linear(0.5))
+        stages.pop(0)
+    assert not [x for x in recwarn if "critic" in str(x.message)]
 
 
 @pytest.mark.parametrize("by_state", [False, True])

@@ -82,7 +82,7 @@ class Own:
         ({"estimator": "is", "gamma": 0.9}, "after the time limits"),
         ({"estimator": "is", "bandwidth": 0.02}, "weights rest on about"),
         ({"nuisances": Own(w=lambda s, t: 50.0 * (s[:, 0] > 2.6))}, "pile up"),
-        ({"nuisances": replace(TINY, model=False, steps=24, learning_rate=0.1), "gamma": 0.999}, "not converged"),
+        ({"nuisances": replace(TINY, model=False, steps=12, learning_rate=0.1), "gamma": 0.999}, "not converged"),
         ({"nuisances": Own(q=lambda rows: lambda s, a, t: 9 + 0 * s[:, 0]), "estimator": "dm"}, "rewards allow"),
         (
             {"nuisances": Own(q=lambda rows: lambda s, a, t: 0 * s[:, 0] - rows.episodes[0] % 97), "estimator": "dm"},

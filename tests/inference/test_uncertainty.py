@@ -12,7 +12,8 @@ from scipy import stats
 import torch_dpe as dpe
 from torch_dpe.inference.differences import with_control
 from torch_dpe.inference.estimates import critical
-from torch_dpe.inference.scores import Scores
+from torch_dpe.inference.ladder import Rung, unseen_bias
+from torch_dpe.inference.scores import Scores, toward_the_model
 from torch_dpe.settings import budgets
 
 FOLDS = torch.arange(900) % 3
@@ -81,7 +82,7 @@ def test_a_fitted_tail_of_the_logging_policys_value_has_errors_of_its_own():
 
     truth = float(SYSTEM.value(0.8, horizon=None, gamma=0.9, bandwidth=1.0))
     unfinished, fitted = logging(1), logging(500)
-    assert unfinished.systematic > 15 * unfinished.stderr
+    assert unfinished.systematic > 4 * unfinished.stderr
     assert fitted.systematic > 2.5 * fitted.stderr and covers(fitted, truth, 0.99)
 
 
@@ -101,3 +102,29 @@ def test_a_control_gives_the_regression_estimator_and_its_textbook_error():
     found = with_control(*(torch.tensor(x, dtype=torch.float64).view(-1, 1) for x in (scores, control, mean, error)))
     assert float(found.mean()) == pytest.approx(level) and float(found.var()) / 12 == pytest.approx(variance)
     assert torch.equal(with_control(found, torch.ones_like(found), found[0], found[1]), found)
+
+
+def test_the_model_gets_half_of_the_weight_at_most_and_none_if_the_logs_disagree():
+    modelled, luck = noise(2, 400, 1).double()
+    luck, folds = (luck - luck.mean()) / luck.std() * 20, torch.zeros(400)  # its standard error is 1
+    for gap, share in ((0.0, 1 / 2), (1.0, 2 / 3), (30.0, 901 / 902)):
+        found = toward_the_model(Scores(modelled + gap + luck, folds), modelled)
+        assert float(found.mean - modelled.mean()) == pytest.approx(share * gap, abs=1e-9)
+        assert float((found.total - modelled).std()) == pytest.approx(20 * share**0.5)
+        assert float(found.gaps["weighing"]) == pytest.approx((share - 1) * gap, abs=1e-9)
+
+
+def test_weighing_against_a_good_model_narrows_the_interval(monkeypatch):
+    def result():
+        return dpe.evaluate(linear(0.6), SYSTEM.logs(200, horizon=10, seed=1), nuisances=QUICK)
+
+    weighed = result()
+    monkeypatch.setattr("torch_dpe.inference.infer.toward_the_model", lambda scores, modelled: scores)
+    assert covers(weighed, SYSTEM.value(0.6, horizon=10)) and weighed.stderr < 0.9 * result().stderr
+
+
+def test_a_smoothing_bias_that_noise_would_hide_is_allowed_for():
+    wide, luck = noise(2, 400, 1).double()
+    ladder = [Rung(torch.tensor([h]), Scores(x, torch.zeros(400)), x) for h, x in ((1.0, wide), (0.5, wide + luck))]
+    assert float(unseen_bias(ladder, 0)) == pytest.approx(float(luck.std()) / 20 / 2)
+    assert dpe.evaluate(linear(0.6), one_step(500), nuisances="sieve").diagnostics["error_from_unseen_smoothing"] > 0

@@ -109,3 +109,14 @@ def test_a_policy_without_gradients_can_still_be_refitted():
 def test_a_bad_caution_is_refused_by_name():
     with pytest.raises(dpe.InputError, match="caution is -1"):
         dpe.train(SYSTEM.logs(10), caution=-1)
+
+
+@pytest.mark.parametrize("failing", [False, True])
+def test_the_fence_is_closer_where_episodes_can_fail(failing):
+    def step(s, a, draw):
+        return s + a, s[:, 0], failing & (s[:, 0] > 2)
+
+    objective = dpe.MPGK(episodes(step, lambda draw: draw(1), 100, 4))
+    caution, ones = Caution(objective.networks.model, 1, torch.ones(1)), torch.ones(3, 1)
+    caution.distances = [lambda x: 1.5 + 0 * x[:, 0]] * 3
+    assert (caution._fenced((ones[..., None], ones[..., None], ones), ones.long())[2] < 1).all() == failing

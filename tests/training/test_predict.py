@@ -24,7 +24,8 @@ FIXTURES = Path(__file__).parent
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return dpe.train(DATA, out=str(tmp_path_factory.mktemp("run")), **BRIEF)
+    """Its verdict rests on too few rows to be "better"."""
+    return dpe.train(DATA, out=str(tmp_path_factory.mktemp("run")), **BRIEF | {"holdout": 0.04})
 
 
 def doses(policy, rows=NEW):

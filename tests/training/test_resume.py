@@ -147,8 +147,7 @@ def test_an_old_state_keeps_all_but_the_networks_whose_design_changed(name, chec
     with pytest.warns(UserWarning, match="new design"):
         ascent.load_state_dict(saved, 1)
     found = ascent.state_dict()
-    for part in ("policy", "pace"):
-        torch.testing.assert_close(found[part], saved[part], atol=0, rtol=0)
+    torch.testing.assert_close(found["policy"], saved["policy"], atol=0, rtol=0)
     torch.testing.assert_close(found["path"][0], saved["clone"], atol=0, rtol=0)
     torch.testing.assert_close(found["optimizer"]["state"], saved["optimizer"]["state"], atol=0, rtol=0)
     kept = [name for name in saved["objective"] if "." not in name or "frontier" in name or "imagination" in name]

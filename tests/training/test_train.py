@@ -13,7 +13,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_dpe as dpe
 from torch_dpe.cli import main
 from torch_dpe.formulas.scores import FAMILY
-from torch_dpe.training.guard import Pace
 
 PAPER = {
     "optimizer": "sgd",
@@ -34,10 +33,13 @@ def test_training_improves_on_the_logs_and_says_so():
     assert run.verdict == "better" and "beats the logging policy (1000 episodes" in str(run)
 
 
-def test_the_pace_falls_after_an_overshoot_and_recovers():
-    pace = Pace(torch.zeros(1))
-    places = [1.0, 0.5, 0.25, 0.125, 0.0625, 0.03]  # on the way to 0, from the far side
-    assert [pace(torch.tensor([x]), torch.tensor([-x])) for x in places] == [0.5, 0.625, 0.78125, 0.9765625, 1, 1]
+def test_an_actor_on_a_sharp_peak_is_not_thrown_off_it():
+    """A step of the whole trust region, however small the gradient, would take it a deviation of the logs away."""
+    s, explore, luck = noise(3, 1000, 1)
+    data, ends = bandit(s, explore, 0.1 * luck - 5 * explore**2), []
+    options = {"nuisances": "sieve", "holdout": 0, "progress": False, "learning_rate": 0.05, "caution": 0}
+    dpe.train(data, policy=linear(0.0, 0.1), callback=lambda _, policy, __: ends.append(policy.bias.item()), **options)
+    assert max(map(abs, ends[1:])) < 0.05
 
 
 def test_the_held_out_episodes_take_no_part_in_training():

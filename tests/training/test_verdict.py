@@ -130,11 +130,12 @@ def test_an_actor_that_has_learnt_only_noise_is_found_out_by_its_understudies(mo
 
 
 def test_where_the_gradient_is_only_noise_the_actor_stays_put():
-    data = bandit(S, Z, 5 * LUCK)
-    moved = [
-        dpe.train(data, policy=linear(0.0, 0.0), holdout=0, caution=x, **BRIEF).policy(S).abs().mean() for x in (1, 0)
-    ]
-    assert moved[0] < 0.6 and moved[0] < moved[1] / 2
+    def moved(caution):
+        logs = (bandit(S, Z, 5 * noise(2000, 1, seed=seed)) for seed in range(1, 5))
+        runs = (dpe.train(x, policy=linear(0.0, 0.0), holdout=0, caution=caution, **BRIEF) for x in logs)
+        return sum(run.policy(S).abs().mean() for run in runs) / 4
+
+    assert (guarded := moved(1)) < 0.6 and guarded < moved(0) / 2
 
 
 def test_beating_the_logs_is_not_enough_where_there_is_a_baseline(tmp_path):

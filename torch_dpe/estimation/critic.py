@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,11 @@ from ..formulas.terms import Terms
 from ..nuisances.settings import Neural
 from ..policies.modes import evaluating
 from ..settings import thresholds
+
+
+class Misfit(NamedTuple):
+    size: float  # the factor on the rewards, or the effective horizon
+    remedy: str
 
 
 class Critic:
@@ -27,10 +33,20 @@ class Critic:
             raise InputError(
                 "critic= is q already. Leave out nuisances=, or give it Neural(...) for the other networks."
             )
+        self.findings: list[Misfit | None] = []
+        self.warned = False
         self.networks = networks if isinstance(networks, Neural) else Neural()
 
     def fit_q(self, rows: Any, target: Any) -> Critic:
         return self
+
+    def check(self, terms: Terms) -> None:
+        """Warn once of a misfit that lasts. A critic that is still learning passes through such misfits."""
+        self.findings.append(now := misfit(terms))
+        earlier = self.findings[(len(self.findings) - 1) // 2]
+        if now and earlier and not self.warned and math.isclose(now.size, earlier.size, rel_tol=0.1):
+            self.warned = True
+            warnings.warn(now.remedy, stacklevel=4)
 
     def __call__(self, observations: Tensor, actions: Tensor, steps: Any = None) -> Tensor:
         found = torch.stack([_value(critic, observations, actions) for critic in self.critics]).mean(0)
@@ -69,7 +85,7 @@ def _reaches(values: Tensor, actions: Tensor) -> bool:
     return False
 
 
-def misfit(terms: Terms) -> str | None:
+def misfit(terms: Terms) -> Misfit | None:
     """What to do, if the critic fits the Bellman equation far better with scaled rewards or another discount."""
     rows, usable, gamma = terms.rows, terms.rows.usable, terms.gamma
     q, rewards = terms.q[usable, 0], rows.rewards[usable].double()
@@ -87,7 +103,9 @@ def misfit(terms: Terms) -> str | None:
     if not left.square().mean() < thresholds.CRITIC_MISFIT * own.square().mean():
         return None
     if abs(math.log(scale)) > math.log(2):
-        return f"The critic seems to be for rewards times {scale:.2g}. Divide it by that, to put it in the logs' units."
+        remedy = f"The critic seems to be for rewards times {scale:.2g}. Divide it by that, into the logs' units."
+        return Misfit(scale, remedy)
     if abs(discount - gamma) > 0.02:
-        return f"The critic seems to be for a discount of about {discount:.2f}, not {gamma:g}. Give MPGK its gamma."
+        remedy = f"The critic seems to be for a discount of about {discount:.2f}, not {gamma:g}. Give MPGK its gamma."
+        return Misfit(1 / (1.02 - discount), remedy)
     return None

@@ -29,7 +29,7 @@ from ..runtime.devices import has_float64
 from ..settings import budgets
 from ..settings.keywords import documented
 from . import bandwidth
-from .critic import Critic, misfit
+from .critic import Critic
 from .fold_nuisances import FoldNuisances
 from .gradient import directions_for, fixed_correction
 from .monitoring import Report, report
@@ -59,11 +59,11 @@ class MPGK(nn.Module):
         *,
         critic: Any = None,
         refit_every: int | None = None,
-        reach: float = 1.0,
+        reach: float | None = None,
         batch_size: int | None = None,
         refit_rows: int | None = None,
-        imagined: float = 0.0,
-        caution: float = 0.0,
+        imagined: float | None = None,
+        caution: float | None = None,
         correction: float | str = "auto",
         max_coefficient: float | None = None,
         **options: Unpack[Keywords],
@@ -75,12 +75,16 @@ class MPGK(nn.Module):
         for name, size in sizes.items():
             if size is not None and not (isinstance(size, int | float) and size > 0):
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
-        if refit_every is not None:  # many steps rest on one solve, so no row may carry them away
+        method = {"reach": 1.0, "imagined": 0.0, "caution": 0.0}
+        if refit_every is not None:  # many steps rest on one solve, so it takes the guards of `train`
+            method = {"reach": budgets.REACH, "imagined": budgets.IMAGINED, "caution": 1.0}
             batch_size, max_coefficient = batch_size or budgets.ACTOR_BATCH, max_coefficient or budgets.LARGEST_PULL
+            refit_rows = refit_rows or budgets.REFIT_ROWS
         self.refit_every, self.batch_size, self.refit_rows = refit_every, batch_size, refit_rows
         self.max_coefficient, self.outcomes, self._correction = max_coefficient, [0], correction
         self.critic = None if critic is None else Critic(critic, options.get("nuisances"))
-        self._method = {"reach": reach, "imagined": imagined, "caution": caution}
+        given = {"reach": reach, "imagined": imagined, "caution": caution}
+        self._method = method | {name: x for name, x in given.items() if x is not None}
         self._lay_out(data, Options.of(options | ({} if self.critic is None else {"nuisances": self.critic})))
         if imagined and self.problem.pool.sequential and not self.problem.method.imagined:
             warnings.warn(
@@ -105,7 +109,7 @@ class MPGK(nn.Module):
         self.register_buffer("refits", torch.zeros((), dtype=torch.int64, device=problem.device))
         self.register_buffer("folds", problem.fold.to(problem.device))
         self._solution: Solution | None = None
-        self._calls, self._warned = 0, False
+        self._calls = 0
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> MPGK:
         """`to` takes the logs along. A device without float64 gets nothing, and the policy is still called there."""
@@ -177,9 +181,8 @@ class MPGK(nn.Module):
         self._solve(*settle(part, fits, self.outcomes, directions, self.correction), turn)
         self.bandwidth, self.refits, self._calls = self.fit.kernels[0].bandwidth, self.refits + 1, 0
         self.generator = seeded(part.options.seed, "actor batches", turn)
-        if self.critic is not None and not self._warned and (text := misfit(self.solution.linearised[0].terms)):
-            self._warned = True
-            warnings.warn(text, stacklevel=2)
+        if self.critic is not None:
+            self.critic.check(self.solution.linearised[0].terms)
 
     def _solve(self, linearised: list[Any], rung: int, shares: list[Tensor], turn: int) -> None:
         self._solution = solve(linearised, rung, shares, turn, self.max_coefficient)

@@ -74,7 +74,7 @@ def roll(
 def from_the_starts(step: Step, target: Target, pool: Pool, effort: Effort) -> tuple[Rollouts, Tensor]:
     """Whole episodes from each fold's training starts, and the number of the logged episode behind each, [K, n]."""
     rows, gamma = pool.rows, pool.estimand.gamma
-    faded = math.ceil(math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
+    faded = math.ceil(min(effort.scale, 1) * math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
     length = int(min(pool.estimand.horizon or math.inf, faded, budgets.LONGEST_ROLLOUT)) if pool.sequential else 1
     count = effort.rollouts(length)
     starts = torch.stack([x[evenly(rows.weights[x], count)] for x in pool.members(pool.starts)])

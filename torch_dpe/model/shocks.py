@@ -24,32 +24,35 @@ class Shocks:
     center: Tensor  # [K, 1, F]
     anchors: Tensor  # [K, C, F]
     residuals: Tensor  # [K, C, R, ·]
+    alike: Tensor  # [K, 1]: whether any row will do, whatever its anchor
 
     @staticmethod
     def of(forecasts: list[Tensor], residuals: list[Tensor], centred: Tensor) -> Shocks:
         """From each fold's rows, in random order. The `centred` columns lose their mean, which the network has."""
         fewest = min(map(len, forecasts))
-        # A few rows' own luck would bias every roll-out that passes near them, so all serve unless their shapes differ.
-        pairs = zip(forecasts, (x[:, centred] for x in residuals), strict=True)
-        alike = not any(depends_on(x, y, torch.ones_like(y)).any() for x, y in pairs)
-        neighbours = (
-            fewest if alike else min(fewest, max(budgets.FEWEST_SIMILAR_ROWS, fewest // budgets.NEIGHBOURHOODS))
-        )
+        size = min(fewest, max(budgets.FEWEST_SIMILAR_ROWS, fewest // budgets.NEIGHBOURHOODS))
         folds = []
         for forecast, residual in zip(forecasts, residuals, strict=True):
-            scale, center = spread(forecast)[None], forecast.mean(0, True)
+            scale, center, shapes = spread(forecast)[None], forecast.mean(0, True), residual[:, centred]
             points = (forecast - center) / scale
-            anchors = points[torch.arange(1 if alike else budgets.ANCHORS) % len(points)]
-            similar = residual[torch.cdist(anchors, points).topk(neighbours, largest=False).indices]
-            folds.append((scale, center, anchors, similar - similar.mean(1, True) * centred))
+            anchors = points[torch.arange(budgets.ANCHORS) % len(points)]
+            # A few rows' own luck would bias every roll-out near them, so all serve unless their shapes differ.
+            if alike := ~depends_on(forecast, shapes, torch.ones_like(shapes)).any():
+                similar = residual[torch.arange(len(anchors) * size).view(-1, size) % len(residual)]
+            else:
+                similar = residual[torch.cdist(anchors, points).topk(size, largest=False).indices]
+            mean = similar.mean((0, 1) if alike else 1, True)
+            folds.append((scale, center, anchors, similar - mean * centred, alike[None]))
         return Shocks(*map(torch.stack, zip(*folds, strict=True)))
 
     def draw(self, forecasts: Tensor, uniform: Tensor, folds: slice) -> Tensor:
         """One residual for each forecast [..., F], picked by `uniform`, which may have a leading axis of draws."""
-        anchors, residuals = self.anchors[folds], self.residuals[folds]
-        points = (forecasts.detach() - self.center[folds]) / self.scale[folds]
-        nearest = (anchors.square().sum(-1).unsqueeze(-2) - 2 * points @ anchors.mT).argmin(-1)
-        count = residuals.shape[-2]
-        chosen = nearest * count + (uniform * count).long().clamp(max=count - 1)
-        chosen = chosen + (torch.arange(len(residuals)) * anchors.shape[1] * count).to(chosen)[:, None]
+        anchors, residuals, alike = self.anchors[folds], self.residuals[folds], self.alike[folds]
+        groups, size = residuals.shape[1:3]
+        chosen = (uniform * groups * size).long().clamp(max=groups * size - 1)
+        if not alike.all():
+            points = (forecasts.detach() - self.center[folds]) / self.scale[folds]
+            nearest = (anchors.square().sum(-1).unsqueeze(-2) - 2 * points @ anchors.mT).argmin(-1)
+            chosen = chosen.where(alike, nearest * size + chosen // groups)
+        chosen = chosen + (torch.arange(len(residuals)) * groups * size).to(chosen)[:, None]
         return take(residuals.flatten(0, -2), chosen)

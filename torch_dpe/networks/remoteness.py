@@ -38,15 +38,14 @@ class Remoteness:
 
 
 def nearest(points: Tensor, apart: Tensor, count: int) -> Tensor:
-    """For each point [N, ·], the numbers [N, count] of the nearest whose label in `apart` is not its own."""
-    found = []
-    for block in torch.arange(len(points), device=points.device).tensor_split(
-        -(-len(points) // budgets.REFERENCE_ROWS)
-    ):
-        reference, labels = points[block], apart[block]
-        for own, label in zip(reference.split(4 * _BLOCK), labels.split(4 * _BLOCK), strict=True):
-            squares = torch.addmm(reference.square().sum(1), own, reference.T, alpha=-2)
-            found.append(
-                block[squares.masked_fill_(label[:, None] == labels, torch.inf).topk(count, largest=False).indices]
-            )
-    return torch.cat(found)
+    """For each point [N, ·], the numbers [N, count] of near ones whose label in `apart` is not its own.
+
+    They are sought within slices across the widest column, so that the work grows only as N.
+    """
+    order = points[:, points.var(0).argmax()].argsort(stable=True)
+    found = order.new_empty(len(points), count)
+    for block in order.tensor_split(-(-len(points) // budgets.SLICE_ROWS)):
+        own, labels = points[block], apart[block]
+        squares = torch.addmm(own.square().sum(1), own, own.T, alpha=-2)
+        found[block] = block[squares.masked_fill_(labels[:, None] == labels, torch.inf).topk(count, 1, False).indices]
+    return found

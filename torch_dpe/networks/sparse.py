@@ -22,9 +22,10 @@ def forward_selection(x: Tensor, y: Tensor, most: int, tried: int) -> Tensor:
     total = y.square().sum(0)
     unexplained, covariances, novelty = total, cross, gram.diagonal().expand_as(cross)
     penalty = (2 * math.log(tried) + 2) / len(x)
+    earlier = torch.linspace(1, 1 - 1e-4, len(gram)).to(x)  # or rounding would choose between terms that gain alike
     basis, chosen, entered = x.new_zeros(len(outputs), 0, len(gram)), [], []
     for _ in range(max(1, min(most, len(gram), len(x) // 4))):
-        gain, best = (covariances**2 / novelty).where(novelty > 1e-7 * len(x), 0).max(1)
+        gain, best = (earlier * covariances**2 / novelty).where(novelty > 1e-7 * len(x), 0).max(1)
         enters = (gain > penalty * unexplained) & (unexplained > 1e-11 * total)
         size = novelty[outputs, best, None].clamp(min=1e-30).sqrt()
         new = (gram[best] - (basis[outputs, :, best, None] * basis).sum(1)) / size * enters[:, None]
@@ -50,7 +51,7 @@ def promising_pairs(x: Tensor, residuals: Tensor, count: int) -> Tensor:
         # Each sum is held against its own noise, so that a few wild rows cannot make a product look good.
         clarity = clarity.maximum((weighted.T @ x) ** 2 / (weighted.square().T @ x.square()).clamp(min=1e-20))
     pairs = torch.triu_indices(*clarity.shape, device=x.device)
-    return pairs[:, clarity[pairs[0], pairs[1]].topk(count).indices]
+    return pairs[:, clarity[pairs[0], pairs[1]].topk(count).indices.sort().values]
 
 
 class SparseRegression(Fitted):

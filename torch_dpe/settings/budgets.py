@@ -63,6 +63,7 @@ RIDGE = 0.02  # for functions of size 1
 LEAST_FOCUS = 0.3  # the weight of a row that is far from all that the policy does, where the mean is 1
 MOST_RATIO = 1.5  # the largest ρ at the widest bandwidth
 SIMILAR_ROWS = 8  # rows in similar states, whose δ shows what the fit missed of that state
+SLICE_ROWS = 2048  # among which those are sought
 JACKKNIFE_GROUPS = 16
 NOISE_DRAWS = 3  # by which the noise in the fitted slope is measured
 NOISE_ROWS = 4096  # on which it is
@@ -79,13 +80,14 @@ LONGEST_BLOCK = 2000  # rows
 REFERENCE_ROWS = 8192  # logged ones, among which neighbours are sought
 
 # Training
+REACH, IMAGINED, REFIT_ROWS = 0.5, 2.0, 25_000  # the defaults of those settings
 FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go on
 GOES_ON = 0.8  # the share of the roll-outs that do
 SLOPE_ROLLOUTS = 256  # of each fold, that are differentiated
 LANDMARKS = 2048  # logged states from which the distance to the logs is measured
 ACTOR_BATCH = 256
 LARGEST_PULL = 10.0  # on one row's action, as a multiple of the mean
-PACE_ROWS = 4096  # on which a round's gradient is held against the last move
+CURVATURE_ROWS = 1024  # on which q's is measured
 SEARCHED_ACTIONS = 32  # in each state of one-step logs
 
 # Results

@@ -13,6 +13,11 @@ def _between(low: float, value: float, high: float) -> int:
     return int(min(max(low, value), high))
 
 
+def training_folds(rows: int) -> int:
+    """On small logs, each fold's model needs more than half of the rows."""
+    return 2 if rows >= _LARGE else 3
+
+
 @dataclass(frozen=True)
 class Effort:
     scale: float
@@ -85,12 +90,12 @@ class Effort:
         return _between(256, 1024 * self.scale, 1024)
 
     def of_training(self) -> dict[str, Any]:
-        """The actor's settings that were left open. Long or large logs can take it further, and repay a larger one."""
-        far = self.large or self.span >= 50
+        """The actor's settings that were left open. Long episodes take it further, and large logs repay a larger one."""
+        long = self.span > (45 if self.horizon else 15)
         return {
-            "hidden": (128, 128) if far else (64, 64),
+            "hidden": (128, 128) if long or self.large else (64, 64),
             "clone_steps": self.steps(500),
-            "rounds": max(2, round((16 if far else 8) * self.scale**0.5)),
-            "steps": math.ceil((40 if far else 30) * self.scale**0.5),
-            "batch_size": 512 if far else 256,
+            "rounds": max(2, round((16 if long else 8 if self.large else 5) * self.scale**0.5)),
+            "steps": math.ceil(40 * self.scale**0.5),
+            "batch_size": 512 if long or self.large else 256,
         }

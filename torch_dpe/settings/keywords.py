@@ -45,7 +45,7 @@ MEANINGS = {
     "caution": "How strongly those roll-outs are guarded against the model's mistakes, from 0 to 2.",
     "max_coefficient": "Cap each row's pull on its action at this multiple of the mean.",
     "critic": "Your own q, as a function of observations and actions, or a list of them to average.",
-    "refit_every": "Refit after so many calls. None leaves that to you.",
+    "refit_every": "Refit after so many calls, with train's defaults for the other settings. None leaves that to you.",
     # Training
     "baseline": "A policy in use, which the verdict and the safe policy must beat in place of the logging policy.",
     "callback": "A function of (round, policy, metrics), called after each refit. It may return False to stop.",

@@ -66,7 +66,7 @@ POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such
 # The guard in training
 FENCED_ACTIONS = 0.95  # the share of the logged departures from the usual action that lie within the fence
 FENCE_STIFFNESS = 4.0  # a state with the usual gradient settles half of its reciprocal beyond it
-DOUBT = 1.0  # standard errors that an actor takes off its predicted value, at a caution of 1
+DOUBT = 2.0  # standard errors that an actor takes off its predicted value, at a caution of 1
 CLEAR_LEAP = 20.0  # standard errors of the mean outcome, by which a peak across a valley must be higher
 LEAPING_STATES = 0.05  # the share of the states that must have such a peak
 LEAP_ROUNDS = 4  # rounds' worth of steps in which the actor goes there
@@ -81,7 +81,7 @@ CRITIC_MISFIT = 0.5
 
 # Caution in training, at a size of 1
 SHAKE = 0.25  # of the logs' exploration
-FENCE = 2.0  # the remoteness at which roll-outs begin to be lost
+FENCES = (2.0, 1.0)  # the remoteness at which roll-outs begin to be lost: if no logged episode ends early, and if any
 FENCE_LOSS = 0.1  # the share lost in a step, for each unit beyond that
 USUAL_REMOTENESS = 0.95  # the share of logged states whose remoteness is 1 or less
 LEAST_GAP = 0.5  # standard deviations; few or discrete observations leave gaps far smaller than a model can bridge

@@ -31,7 +31,6 @@ from ..networks.fitted import of_fold
 from ..networks.sampling import seeded
 from ..networks.tensors import chunked
 from ..nuisances.interface import Nuisances
-from ..policies import derivatives
 from ..problem.problem import Problem
 from ..settings import thresholds
 from .actor import Actor, clone
@@ -40,7 +39,7 @@ from .config import Config
 from .guard import Guard
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
-from .search import leaps
+from .search import curvature, leaps
 
 
 class Ascent:
@@ -59,7 +58,7 @@ class Ascent:
         if not isinstance(inner, nn.Module):
             raise InputError("Only an nn.Module can be trained. Wrap the policy's function and parameters in one.")
         rules = None if config.allowed is None else rules_for(config.allowed, data)
-        count = 1 + understudied * config.folds
+        count = 1 + understudied * problem.pool.folds
         self.actor, *self.understudies = (
             Climber(copy.deepcopy(inner), rules, problem, config, len(config.limits)) for _ in range(count)
         )
@@ -81,7 +80,6 @@ class Ascent:
             clone(inner, learner.networks, self.config.clone_steps)
         for climber in (self.actor, *self.understudies):
             climber.inner.load_state_dict(inner.state_dict())
-            climber.pace.before = derivatives.flat_parameters(climber.wrapped).detach()
             climber.path.record(0, inner)
 
     def refit(self) -> None:
@@ -144,7 +142,7 @@ class Ascent:
             costs = [result.costs[name] for result in results]
             # Against the logs' own cost, that estimate's error counts too.
             error = float(logging[outcome].stderr) * (self.config.limits[name] == LOGS)
-            margin = math.hypot(costs[0].stderr, costs[0].systematic, error)
+            margin = max(math.hypot(cost.stderr, cost.systematic, error) for cost in costs)
             margin *= critical(0.95, costs[0].episodes) + thresholds.SPARE_MARGIN
             rooms.append(limit - max(cost.value for cost in costs) - margin)
         return torch.tensor(rooms, device=problem.device) * self._scale()
@@ -165,20 +163,22 @@ class Ascent:
         guard, generator = Guard.of(forces, nuisances.behavior, k or 0), seeded(config.seed, "actor batches", turn, k)
         noises = torch.stack([x.shares.residuals[rows.usable].square().mean().sqrt() for x in linearised]).cpu()
         error = float((noises * climber.prices.mix.abs()).sum()) / problem.effort.rows**0.5
+        folds = range(problem.pool.folds) if k is None else [k]
+
+        def q(actions: Tensor, chosen: Tensor | slice) -> Tensor:
+            place = forces.observations[chosen], problem.support.clip(actions), forces.steps[chosen]
+            found = torch.stack([chunked(of_fold(nuisances.q.values, x), *place) for x in folds]).mean(0)
+            return found[:, self.objective.outcomes] @ climber.prices.mix.to(found)
+
         if turn == 0 and not problem.pool.sequential and config.pull and not config.limits:
-            folds = range(config.folds) if k is None else [k]
-
-            def q(actions: Tensor) -> Tensor:
-                place = forces.observations, problem.support.clip(actions), forces.steps
-                return torch.stack([chunked(of_fold(nuisances.q.values, x), *place)[:, 0] for x in folds]).mean(0)
-
             wanted = leaps(q, forces, guard, nuisances.behavior.usual.logged[k or 0], thresholds.CLEAR_LEAP * error)
             if wanted is not None:
                 climber.imitate(forces, guard, wanted, generator)
                 climber.path.record(1, climber.inner)
                 return
         doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
-        climber.ascend(turn, Ground(forces, guard, doubt, room), generator, follow)
+        bend = curvature(q, forces, guard, generator) * visits_in_reach(problem)
+        climber.ascend(turn, Ground(forces, guard, doubt, bend, room), generator, follow)
 
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""

@@ -18,7 +18,7 @@ from ..policies import derivatives
 from ..problem.problem import Problem
 from ..settings import budgets, thresholds
 from .config import Config
-from .guard import Guard, Pace
+from .guard import Guard
 from .limits import Prices
 from .path import Path
 from .restricted import Restricted
@@ -31,6 +31,7 @@ class Ground:
     forces: Forces
     guard: Guard
     doubt: float  # what the verdict's margin would be for a policy that keeps to the usual action, in the forces' units
+    curvature: float  # how fast the gain levels off as the actions move, likewise
     room: Tensor  # [C], how much each limited cost may still rise, likewise
 
 
@@ -48,7 +49,6 @@ class Climber:
         self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(
             self.parameters, foreach=True
         )
-        self.pace = Pace(derivatives.flat_parameters(self.wrapped))
         self.path, self.prices = Path(self.rounds), Prices(limits)
 
     def ruled(self, inner: nn.Module) -> nn.Module:
@@ -59,7 +59,6 @@ class Climber:
         return {
             "policy": self.inner,
             "optimizer": self.optimizer,
-            "pace": self.pace,
             "path": self.path,
             "prices": self.prices,
         }
@@ -80,13 +79,15 @@ class Climber:
         rounds = self.rules is not None and any(self.rules["step"])
         before = self.wrapped.act(forces.observations, forces.steps).clamp(low, high) if rounds else forces.actions
         fall = min(1, 2 - 2 * turn / self.rounds)
-        trust = config.trust if math.isinf(config.trust) else config.trust * fall * self._pace(forces, generator)
+        trust = config.trust * fall
         force = self.prices.begin(forces.coefficients * guard.units[..., None], trust, ground.doubt)
+        if math.isfinite(trust) and ground.curvature * trust > force > 0:  # no further than Newton's step
+            trust = force / ground.curvature
         # The paper's ascent takes the gradient as it is. Adam gets it in units of the force, and a falling rate.
         adam = config.optimizer == "adam"
-        self.optimizer.param_groups[0]["lr"] = config.learning_rate * (fall if adam else 1)
         gains = self._gains(forces, guard, min(trust, 1) / fall) if adam else None
         for step in range(self.steps):
+            self.optimizer.param_groups[0]["lr"] = config.learning_rate * (self._rate(turn, step) if adam else 1)
             forces = follow() if follow is not None and step else forces
             count = config.batch_size or len(forces)
             rows = workers.share(
@@ -111,6 +112,11 @@ class Climber:
             )
             self._step(shared(loss, None, self.wrapped, workers) / (force if adam and force > 0 else 1.0), gains)
         self.path.record(turn + 1, self.inner)
+
+    def _rate(self, turn: int, step: int) -> float:
+        """It falls over the second half of the run. Under limits each round ends at rest, or the prices would swing."""
+        within = step / self.steps
+        return min(1, 2 - 2 * (turn + within) / self.rounds) * (1 - within if self.config.limits else 1)
 
     def _step(self, loss: Tensor, gains: list[Tensor] | None) -> None:
         self.optimizer.zero_grad()
@@ -146,15 +152,6 @@ class Climber:
         each = zip(self.wrapped.parameters(), gains.split([p.numel() for p in self.wrapped.parameters()]), strict=True)
         return [gain.view_as(p).to(p) for p, gain in each if p.requires_grad]
 
-    def _pace(self, forces: Forces, generator: torch.Generator) -> float:
-        rows = torch.randperm(len(forces), generator=generator)[: budgets.PACE_ROWS]
-        coefficients = (take(forces.coefficients, rows) @ self.prices.mix.to(forces.coefficients))[..., None]
-        ascent = derivatives.vjp(
-            self.wrapped, self.problem.support.clip, forces.observations[rows], forces.steps[rows], coefficients
-        )
-        parameters = derivatives.flat_parameters(self.wrapped)
-        return self.pace(parameters, ascent[0].to(parameters))
-
     @torch.enable_grad()
     def imitate(self, forces: Forces, guard: Guard, wanted: Tensor, generator: torch.Generator) -> None:
         """Move the actions straight to those `wanted` in the forces' states."""
@@ -168,7 +165,6 @@ class Climber:
             ) / take(guard.units, rows)
             # The absolute error, since the mean of two peaks is the valley between them.
             self._step(shared(errors.abs().sum() / budgets.ACTOR_BATCH, None, self.wrapped, workers), gains)
-        self.pace.before = derivatives.flat_parameters(self.wrapped).detach()
 
 
 def _bounds(policy: nn.Module, given: Any) -> list[tuple[Tensor, tuple[float, float]]]:

@@ -15,6 +15,7 @@ from typing import Any, Literal, TypedDict
 
 from ..errors import InputError, unknown
 from ..nuisances.settings import Neural, kind_named
+from ..settings import budgets
 from ..settings.allowed import Allowed
 from ..settings.keywords import documented
 
@@ -88,16 +89,16 @@ class Config:
     # The gradient
     estimator: str = "mpg"
     smoothing: float | None = None
-    reach: float = 0.5
-    imagined: float = 2.0
+    reach: float = budgets.REACH
+    imagined: float = budgets.IMAGINED
     caution: float = 1.0
     correction: float | str = "auto"
-    max_coefficient: float = 10.0
+    max_coefficient: float = budgets.LARGEST_PULL
     bandwidth: str | float | tuple[float, ...] = "auto"
     kernel: str = "gaussian"
-    folds: int = 2
+    folds: int | None = None
     max_rows: int = 200_000
-    refit_rows: int = 25_000
+    refit_rows: int = budgets.REFIT_ROWS
     nuisances: Any = field(default_factory=Neural)
     # The actor and its ascent
     hidden: tuple[int, ...] | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..estimation.forces import Forces
 from ..networks.fitted import of_fold
@@ -81,23 +81,3 @@ class Guard:
             moved + pull * strayed / 2 + thresholds.FENCE_STIFFNESS * beyond.square(),
             1 + inside + inside.square() / 2,
         )
-
-
-class Pace(nn.Module):
-    """The share of the trust region in use. Its steps have one size however near the optimum is, so they would leap to
-    and fro across it. As in Kesten's rule, the share falls whenever the new gradient opposes the last round's move.
-    """
-
-    share: Tensor
-    before: Tensor
-
-    def __init__(self, parameters: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("share", torch.ones((), dtype=torch.float64))
-        self.register_buffer("before", parameters.detach().clone())
-
-    def forward(self, parameters: Tensor, ascent: Tensor) -> float:
-        """Call it before each round, with flat parameters and the gradient there."""
-        overshot = ascent @ (parameters.detach() - self.before) < 0
-        self.share, self.before = (self.share * (0.5 if overshot else 1.25)).clamp(max=1), parameters.detach().clone()
-        return float(self.share)

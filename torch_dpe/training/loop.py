@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -32,6 +32,7 @@ from ..problem.options import Options
 from ..problem.problem import check_data
 from ..runtime.cores import sharing_cores
 from ..settings import thresholds
+from ..settings.effort import training_folds
 from ..settings.keywords import documented
 from .ascent import Ascent
 from .board import Board
@@ -68,8 +69,9 @@ def train(
         raise InputError(f"{'resume' if resume else 'keep'} needs the folder of the run. Give it as out.")
     config, env = as_it_began(config) if resume else config, config.env if env is None else env
     logs, data = data, in_blocks(data, config.gamma, config.horizon)
-    check_data(data, config.folds)
-    held_out = _held_out(data, config)
+    config = replace(config, folds=(folds := training_folds(len(data)) if config.folds is None else config.folds))
+    check_data(data, folds)
+    held_out = _held_out(data, config, folds)
     training = data if held_out is None else data.select((~held_out).nonzero()[:, 0])
     # The estimand is settled on all the episodes, so that training and the verdict mean the same return.
     estimand = Estimand.of(data, config.gamma, config.horizon)
@@ -77,7 +79,7 @@ def train(
         name: getattr(config, name) for name in ("kernel", "nuisances", "folds", "max_rows", "effort", "seed", "device")
     }
     options |= {"behavior": behavior, "distributed": distributed}
-    understudied = config.holdout is None and config.folds > 1
+    understudied = config.holdout is None and folds > 1
     ascent = Ascent(training, config, policy, understudied, estimand, **options)
     config, leader = ascent.config, ascent.objective.problem.workers.rank == 0
     if baseline is not None:
@@ -156,16 +158,13 @@ class Watchers:
                 write_file(self.folder.path / RESULT, json.dumps(run.to_dict(), indent=1))
 
 
-def _held_out(data: Dataset, config: Config) -> Tensor | None:
+def _held_out(data: Dataset, config: Config, folds: int) -> Tensor | None:
     """Which episodes [E] the actor must not see: those of `data.split`, or none if they would be too few."""
     unit = units_of(data)
     count = int(unit.max()) + 1
     held = round((config.holdout or 0) * count)
-    return (
-        drawn_units(unit, held, config.seed)
-        if thresholds.FEWEST_HELD_OUT <= held <= count - max(config.folds, 2)
-        else None
-    )
+    enough = thresholds.FEWEST_HELD_OUT <= held <= count - max(folds, 2)
+    return drawn_units(unit, held, config.seed) if enough else None
 
 
 def _conclude(ascent: Ascent, judge: Judge | None, baseline: nn.Module | None, rounds: int, history: list[Any]) -> Run:

@@ -1,4 +1,4 @@
-"""On one-step logs, the best action may lie beyond a valley that no gradient would cross."""
+"""What q's values tell an actor that its slopes cannot: how soon a climb will level off, and what lies past a valley."""
 
 from __future__ import annotations
 
@@ -8,24 +8,34 @@ import torch
 from torch import Tensor
 
 from ..estimation.forces import Forces
+from ..networks.fitted import ALL
 from ..settings import budgets, thresholds
 from .guard import Guard
 
+Values = Callable[[Tensor, Tensor | slice], Tensor]  # of actions [n, A], in those rows of the forces
 _BETWEEN = (0.25, 0.5, 0.75)
 
 
-def leaps(q: Callable[[Tensor], Tensor], forces: Forces, guard: Guard, logged: Tensor, least: float) -> Tensor | None:
+def curvature(q: Values, forces: Forces, guard: Guard, generator: torch.Generator) -> float:
+    """The mean of −q″ in one action, in the trust region's units, by a secant across half of that region."""
+    rows = torch.randperm(len(forces), generator=generator)[: budgets.CURVATURE_ROWS]
+    actions, units = forces.actions[rows], guard.units[rows]
+    signs = (2 * torch.randint(2, actions.shape, generator=generator) - 1).to(actions)
+    step = units * signs / 2 / actions.shape[1] ** 0.5
+    return 4 * float((2 * q(actions, rows) - q(actions + step, rows) - q(actions - step, rows)).mean())
+
+
+def leaps(q: Values, forces: Forces, guard: Guard, logged: Tensor, least: float) -> Tensor | None:
     """The action to go to in each state, or None if hardly any has a better one across a valley.
 
-    `q` values actions [n, A] in the forces' states, and `logged` [·, A] are departures that the logs took. A peak must
-    be higher than here, and the valley lower, by `least`.
+    `logged` [·, A] are departures that the logs took. A peak must be higher than here, and the valley lower, by `least`.
     """
     inside = logged[guard.fence.extent(logged) <= 1]
     here = best = forces.actions
-    present = highest = q(here)
+    present = highest = q(here, ALL)
     for departure in inside[torch.linspace(0, len(inside) - 1, budgets.SEARCHED_ACTIONS).long()]:
-        values = q(actions := guard.warp.inverse(guard.mean + guard.deviation * departure))
+        values = q(actions := guard.warp.inverse(guard.mean + guard.deviation * departure), ALL)
         best, highest = actions.where((values > highest)[:, None], best), values.maximum(highest)
-    lowest = torch.stack([q(here.lerp(best, share)) for share in _BETWEEN]).amin(0)
+    lowest = torch.stack([q(here.lerp(best, share), ALL) for share in _BETWEEN]).amin(0)
     across = (highest - present > least) & (lowest < present - least / 4)
     return best.where(across[:, None], here) if across.double().mean() > thresholds.LEAPING_STATES else None
