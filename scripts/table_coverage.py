@@ -1,4 +1,4 @@
-"""How often the band, the subgroups' intervals and the confounding bounds hold the truth, on simulated tables.
+"""How often the intervals of curves, subgroups, studies and confounding bounds hold the truth, on simulated tables.
 
 python scripts/table_coverage.py band subgroups sequential confounding --sets 50
 """
@@ -107,8 +107,41 @@ def confounding(random, rows, options, on_dose=0.5, on_outcome=0.6):
         )
 
 
+def plain_table(random, sizes):
+    """The mean outcome at a dose of a is |size| + sin(a)."""
+    dose = 0.5 * sizes + random.normal(size=len(sizes))
+    return pd.DataFrame({"size": sizes, "dose": dose, "y": abs(sizes) + np.sin(dose) + random.normal(size=len(sizes))})
+
+
+PLAIN = {"observations": "size", "actions": "dose", "rewards": "y"}
+AT_ONE_HALF = (2 / np.pi) ** 0.5 + np.sin(0.5)
+
+
+def shift(random, rows, options):
+    result = dpe.evaluate(dpe.shift(0.5), dpe.load(plain_table(random, random.normal(size=rows)), **PLAIN), **options)
+    yield "the value", holds(result.interval(), (2 / np.pi) ** 0.5 + np.sin(0.5) * np.exp(-1.25 / 2))
+
+
+def lost(random, rows, options):
+    """Those with the best outcomes are lost most often."""
+    table = plain_table(random, random.normal(size=rows))
+    table.loc[random.random(rows) < 0.6 * np.tanh(abs(table["size"])), "y"] = np.nan
+    result = dpe.evaluate(0.5, dpe.load(table, **PLAIN, missing={"rewards": "censored"}), **options)
+    yield "the value", holds(result.interval(), AT_ONE_HALF)
+
+
+def survey(random, rows, options):
+    """The sample is wider than the population, and the weights undo that."""
+    table = plain_table(random, 1.5 * random.normal(size=rows))
+    table["people"] = np.exp(-(table["size"] ** 2) * (1 - 1.5**-2) / 2)
+    result = dpe.evaluate(0.5, dpe.load(table, **PLAIN, weights="people"), **options)
+    yield "the value", holds(result.interval(), AT_ONE_HALF)
+
+
 def main():
-    studies = {study.__name__: study for study in (band, subgroups, wards, sequential, confounding)}
+    studies = {
+        study.__name__: study for study in (band, subgroups, wards, sequential, confounding, shift, lost, survey)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--sets", type=int, default=50)

@@ -81,8 +81,9 @@ def train(data: dpe.Dataset, settings: Settings) -> Actor:
         loss = -q.mean()
         if settings.correction:
             loss = loss + objective.correction_loss(actor)
+        imitation = ((chosen - actions) / actor.radius).square().mean()
         of_actor.zero_grad()
-        (settings.alpha / q.abs().mean().detach() * loss + ((chosen - actions) / actor.radius).square().mean()).backward()
+        (settings.alpha / q.abs().mean().detach() * loss + imitation).backward()
         of_actor.step()
         for target, parameter in zip(targets.parameters(), learners.parameters(), strict=True):
             target.lerp_(parameter.detach(), settings.tau)

@@ -155,3 +155,10 @@ def test_the_safe_policy_is_never_estimated_below_the_one_that_it_started_from()
         bandit(S, Z, 0.1 * LUCK - (Z - 1) ** 2), policy=linear(0.0, 1.0), rounds=2, pull=3, caution=2, **BRIEF
     )
     assert run.verdict == "better" and run.policy.bias < 0.99 and run.safe_policy.bias == 1
+
+
+def test_what_load_found_reaches_the_reports_of_training():
+    states = torch.cat([S[:100]] * 3)
+    data = bandit(states, torch.cat([Z[:100]] * 3), states)
+    run = dpe.train(data, policy=linear(0.0, 0.0), rounds=1, **BRIEF | {"log_every": 1})
+    assert data.findings and run.history[0]["value/reliable"] == 0 and run.verdict == "unreliable"

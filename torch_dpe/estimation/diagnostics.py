@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..data.transitions import Transitions, finished
+from ..data.transitions import Estimand, Transitions, finished
 from ..formulas.score import Shares
 from ..formulas.terms import Terms
 from ..inference.estimates import BeyondLogs
@@ -148,7 +148,8 @@ def _of_the_problem(problem: Problem) -> tuple[list[str], list[str]]:
         faults.append(f"Without q, the {tail:.0%} of the sum that lies after the time limits is left out. Use mdr.")
     if (unreached := _unreached(problem)) > thresholds.MOST_UNREACHED:
         faults.append(f"Hardly any scored episode lasts into the last {unreached:.0%} of the horizon. Shorten it.")
-    bearings = [(x.text, x.bearing(gamma=options.gamma, horizon=options.horizon)) for x in problem.data.findings]
+    asked = options.gamma if isinstance(options.gamma, Estimand) else options  # training settles it beforehand
+    bearings = [(x.text, x.bearing(gamma=asked.gamma, horizon=asked.horizon)) for x in problem.data.findings]
     faults += [text for text, bearing in bearings if bearing == "unreliable"]
     remarks = [text for text, bearing in bearings if bearing == "warn"]
     if problem.method.name == "custom" and estimator.weights == "marginal":

@@ -90,7 +90,7 @@ class Effort:
         return _between(256, 1024 * self.scale, 1024)
 
     def of_training(self) -> dict[str, Any]:
-        """The actor's settings that were left open. Long episodes take it further, and large logs repay a larger one."""
+        """The actor's settings that were left open. Long episodes take it further; large logs repay a larger one."""
         long = self.span > (45 if self.horizon else 15)
         return {
             "hidden": (128, 128) if long or self.large else (64, 64),

@@ -1,4 +1,4 @@
-"""What q's values tell an actor that its slopes cannot: how soon a climb will level off, and what lies past a valley."""
+"""What q's values tell an actor that its slopes cannot: how soon a climb levels off, and what lies past a valley."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def curvature(q: Values, forces: Forces, guard: Guard, generator: torch.Generato
 def leaps(q: Values, forces: Forces, guard: Guard, logged: Tensor, least: float) -> Tensor | None:
     """The action to go to in each state, or None if hardly any has a better one across a valley.
 
-    `logged` [·, A] are departures that the logs took. A peak must be higher than here, and the valley lower, by `least`.
+    `logged` [·, A] are the logs' departures. A peak must be higher than here, and the valley lower, by `least`.
     """
     inside = logged[guard.fence.extent(logged) <= 1]
     here = best = forces.actions
