@@ -98,6 +98,7 @@ def test_a_policy_that_fails_in_a_job_raises_its_own_error(use):
         dpe.compare({"a": linear(0.5), "b": fragile}, DATA, nuisances=TINY)
 
 
+@pytest.mark.slow
 def test_a_run_is_the_same_on_two_cores(use):
     settings = {"rounds": 2, "steps": 2, "clone_steps": 5, "nuisances": replace(TINY, steps=10), "progress": False}
 

@@ -22,6 +22,7 @@ def test_the_second_device_catches_a_tensor_that_was_left_behind():
                 mix()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"nuisances": FEW, "gamma": 0.9, "max_rows": 100}, {"nuisances": "sieve"}])
 def test_values_and_gradients_on_another_device_are_those_of_the_cpu(options):
     def found(device):

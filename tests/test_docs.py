@@ -27,6 +27,7 @@ def pages(kind, *marks):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("page", "kind"), pages("") + pages("peers", pytest.mark.peers))
 def test_the_examples_run(page, kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

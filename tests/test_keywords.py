@@ -16,7 +16,8 @@ def test_the_typed_keywords_are_the_options_and_the_settings():
 
 
 @pytest.mark.parametrize(
-    ("name", "folds"), [("evaluate", 3), ("gradient", 3), ("compare", 3), ("MPGK", 3), ("train", 2), ("Config", 2)]
+    ("name", "folds"),
+    [("evaluate", 3), ("gradient", 3), ("compare", 3), ("MPGK", 3), ("train", None), ("Config", None)],
 )
 def test_help_gives_each_keyword_its_default_and_meaning(name, folds):
     verb = getattr(dpe, name)

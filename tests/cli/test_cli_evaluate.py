@@ -72,6 +72,7 @@ def test_every_flag_reaches_the_estimator(data, capsys):
     assert found == dpe.evaluate(rules.good, bounded, behavior=rules.logger, nuisances=rules.cubic, **plain).to_dict()
 
 
+@pytest.mark.slow
 def test_a_run_and_its_exports_have_one_value(data, capsys):
     run = dpe.train(data, out="lr=0.1", rounds=1, steps=2, clone_steps=30, hidden=[8], nuisances="sieve", holdout=0)
     for name in ("policy.onnx", "policy.pt2"):
@@ -144,6 +145,7 @@ def test_help_does_not_import_torch():
     assert "--report" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
 
 
+@pytest.mark.slow
 def test_under_torchrun_one_worker_prints(capsys):
     arguments = ["evaluate", "rules:good", "logs.npz", *QUICK]
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]

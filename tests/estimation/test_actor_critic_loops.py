@@ -13,6 +13,7 @@ import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
 
 
+@pytest.mark.slow
 def test_the_correction_moves_td3bc_where_its_critic_has_not_learnt_yet():
     script, data = runpy.run_path(ROOT / "scripts/td3bc.py"), SYSTEM.logs(200, gain=0.2, horizon=5)
 
@@ -25,6 +26,7 @@ def test_the_correction_moves_td3bc_where_its_critic_has_not_learnt_yet():
     assert abs(gain(True) - 1) < abs(gain(False) - 1) - 0.2  # with tau=0 the critic never sees the next step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["TD3", "SAC"])
 def test_an_agent_is_handed_back_with_its_actor_intact_and_critics_that_agree(kind):
     library, names = pytest.importorskip("stable_baselines3"), {"dpe": dpe, "torch": torch}

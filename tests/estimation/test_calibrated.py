@@ -70,6 +70,7 @@ def test_one_wild_propensity_cannot_take_the_whole_weight():
     assert result.diagnostics["effective_transitions"] > 500 and result.value == pytest.approx(-0.04, abs=0.02)
 
 
+@pytest.mark.slow
 def test_where_the_action_does_nothing_few_verdicts_say_that_it_does():
     def verdict(seed):
         s, explore, luck = noise(3, 400, 1, seed=seed)
@@ -157,6 +158,7 @@ def test_the_gradient_follows_a_signal_that_q_misses_with_less_noise_than_the_pa
     assert covers(found["mpg"], 0.8) and found["mpg"].stderr < found["mpgk"].stderr / 2
 
 
+@pytest.mark.slow
 def test_the_gradients_errors_match_its_spread_over_data_sets():
     options = {"nuisances": "sieve", "bandwidth": 1.0, "correction": 1.0, "folds": 2}
     found = [dpe.gradient(linear(0.6), SYSTEM.logs(200, horizon=3, seed=seed), **options) for seed in range(20)]
@@ -179,6 +181,7 @@ def test_a_gradient_takes_from_the_model_what_a_rough_q_gets_wrong():
     assert (found.flat - truth).norm() < 0.2 * truth.norm() and ((low < truth) & (truth < high)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "nuisances", "errors"),
     [(one_step(3000), dpe.Sieve(degree=1), 1), (DATA, "sieve", 1), (DATA, QUICK, 2)],
@@ -233,6 +236,7 @@ def test_a_constant_in_the_rewards_changes_no_interval():
     assert [x - 6e4 for x in raised.interval()] == pytest.approx(plain.interval(), abs=plain.stderr / 2)
 
 
+@pytest.mark.slow
 def test_the_jackknife_removes_the_bias_of_weights_that_saw_their_own_successors(monkeypatch):
     def step(s, a, draw):
         return 0.9 * s + 0.3 * a + 0.3 * draw(4), s[:, 0]

@@ -24,6 +24,7 @@ def estimate(name, policy, data, **options):
     return float(result.flat), float(result.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VALUES + GRADIENTS)
 def test_one_step_truth(name):
     # The printed case D gradient would give 2.8 here.
@@ -31,6 +32,7 @@ def test_one_step_truth(name):
     assert found == (pytest.approx(-0.49, abs=0.03) if name in VALUES else pytest.approx(1.4, abs=0.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in VALUES + GRADIENTS if name[-1] != "d"])
 def test_multi_step_truth(name):
     """Where q is right, only the direct and default estimators are free of the kernel's h² bias."""
@@ -41,6 +43,7 @@ def test_multi_step_truth(name):
     assert found == pytest.approx(truth, abs=3 * stderr + 0.05 * abs(truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cdrd", "mdrd", "cpgd", "mpgd"])
 def test_multi_step_truth_of_case_d(name):
     """Its weight K π_b(a) / π_b(τ) is a tilted Gaussian in u = a − τ, so three steps have a closed form."""
@@ -77,6 +80,7 @@ def test_the_eight_one_step_choices(q_at, density_at, smoothing):
     assert found.value == pytest.approx(float(expected.mean()), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["biweight", "triweight"])
 def test_compact_kernels(kernel):
     data, options = SYSTEM.logs(10_000, horizon=4), {"bandwidth": 0.4, "kernel": kernel, "nuisances": "sieve"}
@@ -96,6 +100,7 @@ class Spoiled(TrueNuisances):
         return (lambda s, t: torch.ones(len(s))) if self.spoil_w else super().fit_w(rows, target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "w"), list(itertools.product((False, True), repeat=2)))
 def test_double_robustness(q, w):
     data, truth = SYSTEM.logs(60_000, horizon=4), float(SYSTEM.gradient(0.4, horizon=4, bandwidth=0.4))
@@ -104,6 +109,7 @@ def test_double_robustness(q, w):
     assert abs(found - truth) > 5 * stderr if q and w else abs(found - truth) < 3 * stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "truth", "order"), [("mdrk", SYSTEM.value, 1), ("mpgk", SYSTEM.gradient, 3)])
 def test_bias_and_variance_follow_the_theorems(name, truth, order):
     data = SYSTEM.logs(30_000, horizon=3)
@@ -115,6 +121,7 @@ def test_bias_and_variance_follow_the_theorems(name, truth, order):
     assert 2 * math.log(found[0.08][1] / found[0.02][1], 4) == pytest.approx(-order, abs=0.25)
 
 
+@pytest.mark.slow
 def test_only_cumulative_weights_blow_up_with_the_horizon():
     data, options = SYSTEM.logs(20_000, horizon=10), {"bandwidth": 0.3, "nuisances": TrueNuisances()}
     errors = {

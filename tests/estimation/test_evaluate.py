@@ -15,6 +15,7 @@ DATA = SYSTEM.logs(300, horizon=5)
 TRUTH = float(SYSTEM.value(0.6, horizon=5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mdr", "mdrk"])
 def test_intervals_cover(estimator):
     results = [
@@ -46,6 +47,7 @@ def rescaled(observations, actions, rewards):
     return linear(0.6 * actions / observations), dpe.load(arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1e4, 1e-4, 1), (1e-4, 1e4, 1e4), (1, 1, 1e-4)])
 @pytest.mark.parametrize("nuisances", ["sieve", dpe.Neural(steps=60, model_steps=60, ratio_steps=10)])
 def test_units_change_nothing(units, nuisances):
@@ -81,6 +83,7 @@ def test_a_wholly_constant_field_gives_no_nan(column):
         assert not value.reliable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", FAMILY)
 @pytest.mark.parametrize("estimand", [{}, {"gamma": 0.9}])
 def test_zero_overlap_is_flagged_and_finite(names, estimand):
@@ -143,6 +146,7 @@ def test_the_logging_policys_value_goes_on_past_the_time_limit():
     assert covers(result.logging, truth) and result.logging.value == pytest.approx(truth, rel=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 def test_the_callers_state_is_left_alone(mode):
     policy, before = network(1, 4, 1).train(), DATA.observations.clone()

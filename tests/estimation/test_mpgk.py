@@ -7,6 +7,7 @@ import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 2048])
 def test_the_public_loop_finds_the_best_policy(batch_size):
     policy, objective = linear(0.5), dpe.MPGK(SYSTEM.logs(400), nuisances="sieve", batch_size=batch_size)
@@ -20,6 +21,7 @@ def test_the_public_loop_finds_the_best_policy(batch_size):
     assert policy.weight.item() == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"bandwidth": 0.4}, {"estimator": "cpgk"}])
 def test_the_loss_has_minus_the_estimated_gradient(options):
     data, policy = TWO_ACTIONS.logs(200, gain=0.5, horizon=4), network(2, 3, 2)
@@ -66,6 +68,7 @@ def test_the_default_gradient_drops_a_correction_that_is_only_noise_and_keeps_on
     assert dpe.gradient(linear(0.6), data, nuisances="sieve", bandwidth=0.4).diagnostics["correction"] == 1
 
 
+@pytest.mark.slow
 def test_neural_defaults_on_the_papers_system():
     data = SYSTEM.logs(800)
     gradient, value = dpe.gradient(linear(0.6), data), dpe.evaluate(linear(0.6), data)
@@ -79,6 +82,7 @@ def test_neural_defaults_without_the_model_in_the_discounted_problem():
     assert result.value == pytest.approx(float(SYSTEM.value(0.6, horizon=None, gamma=0.8)), abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "spread"), [(True, 0.09), (False, 0.18)])
 def test_the_ratio_network_learns_where_the_policy_goes_in_the_one_column_that_matters(model, spread):
     """From the model it is for the policy itself. From the logs alone it is for the policy with its kernel."""

@@ -58,6 +58,7 @@ def psi(nuisances, actor, data, gamma, polynomial):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nuisances", "gamma"), [("sieve", 1.0), (TINY, 1.0), (TINY, 0.9)])
 def test_the_module_is_the_papers_estimator(nuisances, gamma):
     actor = network(2, 4, 2).double()
@@ -90,13 +91,15 @@ def test_the_heads_are_the_derivatives_of_q_and_w(nuisances, estimand):
         objective.refit(actor)
         return objective.nuisances(directions=direction)
 
-    here, above, below = at(0), at(1e-4), at(-1e-4)
-    torch.testing.assert_close(here.d_w(s, 2)[:, 0], (above.w(s, 2) - below.w(s, 2)) / 2e-4, atol=1e-5, rtol=1e-4)
+    here = at(0)
+    d_w, (above, w_above), (below, w_below) = here.d_w(s, 2), *((x := at(step), x.w(s, 2)) for step in (1e-4, -1e-4))
+    torch.testing.assert_close(d_w[:, 0], (w_above - w_below) / 2e-4, atol=1e-5, rtol=1e-4)
     if nuisances == "sieve":  # a frozen network's q does not follow θ
         difference = (above.q(s, a, 2) - below.q(s, a, 2)) / 2e-4
         torch.testing.assert_close(here.d_q(s, a, 2)[:, 0], difference, atol=1e-5, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "gradient"),
     [

@@ -80,6 +80,7 @@ def test_training_follows_the_people_and_not_the_sample():
     assert run.policy.bias > 0.5 and run.verdict == "better"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nuisances", ["sieve", QUICK])
 def test_those_with_no_outcome_still_count_in_the_population(nuisances):
     """The sickest are the likeliest to have none, so the rest average about −0.6."""

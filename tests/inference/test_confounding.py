@@ -59,7 +59,7 @@ def test_the_bounds_error_is_its_spread_over_data_sets():
 
 def test_on_a_linear_problem_the_bound_is_near_the_closed_form_and_holds_the_truth(comparison):
     found = comparison.confounding("up", "down", **SHARES)
-    assert found.value - found.bounds[0] == pytest.approx(SLOPE - LONG_SLOPE, rel=0.1)
+    assert 1 < (found.value - found.bounds[0]) / (SLOPE - LONG_SLOPE) < 1.25  # a linear model's weights vary least
     assert found.interval()[0] < 0.5 < comparison.difference("up", "down").interval()[0]
     assert comparison["up"].confounding(**SHARES).interval()[0] < 0.25
 

@@ -189,6 +189,7 @@ def large(monkeypatch):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["saved", "savez", "savez_compressed", "float64", "hdf5", "chunked hdf5", "memmaps"])
 def test_large_arrays_stay_on_disk(tmp_path, large, kind):

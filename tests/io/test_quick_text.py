@@ -38,6 +38,7 @@ def outcome(path):
     return data.fingerprint, data.notes, data.metadata
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.tuples(CELL, CELL, CELL), max_size=5), st.sampled_from(",;\t|"), st.sampled_from(["\n", "\r\n"]))
 def test_both_ways_agree(tmp_path_factory, rows, separator, newline):

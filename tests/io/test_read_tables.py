@@ -314,6 +314,7 @@ AMOUNTS = st.integers(-(10**6), 10**6).map(lambda hundredths: hundredths / 100)
 VISITS = st.tuples(AMOUNTS, st.sampled_from(["Zürich", "a;b", 'the "Rock"', "x, y", "東京"]), AMOUNTS, AMOUNTS)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
     patients=st.lists(st.lists(VISITS, min_size=1, max_size=4), min_size=1, max_size=12),

@@ -161,6 +161,7 @@ def test_too_many_cells_are_refused_before_the_text_is_held(tmp_path, monkeypatc
         read(tmp_path / "t.csv.gz")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads its own size from /proc")
 def test_under_a_memory_cap_a_small_file_loads_and_a_large_encoding_is_refused(tmp_path):
     FRAME.to_csv(tmp_path / "small.csv.gz")

@@ -28,6 +28,7 @@ def test_the_fitted_density_of_two_modes_is_near_the_truth():
     assert (truth[rows.episodes, 0] - Learner(problem).prepare().log_density(0, rows)).mean().abs() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("behavior", [None, lambda s: Normal(0.5 * s, 1.0)])
 @pytest.mark.parametrize("estimator", ["mdrk", "mdrd"])
 def test_a_policy_on_the_bound_of_clipped_logs(behavior, estimator):

@@ -52,6 +52,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_exports_equal_the_original_in_a_process_without_torch_dpe(folder, tmp_path):
     np.save(tmp_path / "rows.npy", rows(300))
     code = """

@@ -74,6 +74,7 @@ def test_actions_equal_predict(kind, options, normalize):
     assert_same(act(model, rows()), predict(model, rows()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "file"), [(SAC, "policy.onnx"), (PPO, "policy.pt2")])
 def test_dict_observations_are_flattened_as_the_data_are(kind, file, tmp_path):
     data = dpe.load(trained(TD3, MIXED))

@@ -112,6 +112,7 @@ def test_mpgk_changes_the_actor_in_place(make):
         assert not set(dpe.as_policy(actor).parameters()) & set(actor.get_value_head().parameters())
 
 
+@pytest.mark.slow
 def test_exports(tmp_path):
     actor = scaled()
     assert_exports(actor, rows(), predict(actor, rows()), tmp_path)

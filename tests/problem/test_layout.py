@@ -65,6 +65,7 @@ def test_the_actor_sees_none_of_a_held_out_group(monkeypatch):
     assert comparison["trained"].episodes == 5 and comparison.logging.value == pytest.approx(data.returns.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"gamma": 0.8, "nuisances": "sieve"}, {"horizon": 4, "nuisances": "sieve"}, {"gamma": 0.8, "nuisances": TINY}],
@@ -80,6 +81,7 @@ def test_a_continuing_log_is_valued_from_all_its_states(options):
         dpe.evaluate(linear(1.0), data)
 
 
+@pytest.mark.slow
 def test_a_policy_is_trained_on_a_continuing_log_with_a_history(tmp_path):
     data = dpe.load(arrays_of(SYSTEM.logs(1, gain=0.3, horizon=3000)), continuing=True, history=1)
     options = {

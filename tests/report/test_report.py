@@ -48,6 +48,7 @@ def test_an_evaluation_shows_its_numbers_and_three_plots(data):
         assert ElementTree.fromstring(base64.b64decode(url.partition(",")[2])).tag.endswith("svg")
 
 
+@pytest.mark.slow
 def test_a_comparison_shows_verdicts_and_warnings(data):
     policies = {"far": lambda s: s + 6, "best": lambda s: s, "twin": lambda s: s}
     result = dpe.compare(policies, data, **QUICK)

@@ -68,6 +68,7 @@ def work(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answers_of_one(tmp_path):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     averaged = (replica_gradient(0, lambda x: x) + replica_gradient(1, lambda x: x)) / 2
@@ -76,6 +77,7 @@ def test_two_processes_give_the_answers_of_one(tmp_path):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), alone, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the workers through /proc")
 def test_a_killed_worker_ends_the_job_and_it_resumes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:

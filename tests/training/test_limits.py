@@ -30,6 +30,7 @@ def harm(policy):
     return policy(DATA.observations).square().mean().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "most"), [(7, 7), ("logs", 5)])
 def test_the_actor_goes_up_to_its_limit_and_the_logs_vouch_for_both(limit, most, tmp_path):
     """More is better, and the logs' harm is 5."""
@@ -39,6 +40,7 @@ def test_the_actor_goes_up_to_its_limit_and_the_logs_vouch_for_both(limit, most,
     assert line[-1].value == pytest.approx(most, abs=0.2)
 
 
+@pytest.mark.slow
 def test_where_the_logs_break_a_limit_the_goal_is_the_best_policy_that_keeps_it():
     run = dpe.train(DATA, limits={"harm": 2}, **BRIEF)
     assert run.verdict == "worse" and 1.6 < harm(run.safe_policy) < 2
@@ -60,6 +62,7 @@ def test_a_limit_that_cannot_work_is_refused(limits, message):
         dpe.train(DATA, limits=limits, **BRIEF)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("high", ["ceiling", lambda s: s[:, 1:]])
 def test_rules_hold_in_the_verdict_in_predict_and_in_exports_on_any_input(high, tmp_path):
     run = dpe.train(DATA, allowed=dpe.Allowed(low=0.5, high=high, step=0.5), out=tmp_path, **BRIEF | {"rounds": 3})

@@ -24,6 +24,11 @@ FIXTURES = Path(__file__).parent
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
+    return dpe.train(DATA, out=str(tmp_path_factory.mktemp("run")), **BRIEF)
+
+
+@pytest.fixture(scope="module")
+def unvouched(tmp_path_factory):
     """Its verdict rests on too few rows to be "better"."""
     return dpe.train(DATA, out=str(tmp_path_factory.mktemp("run")), **BRIEF | {"holdout": 0.04})
 
@@ -32,6 +37,7 @@ def doses(policy, rows=NEW):
     return policy(DATA.encode(rows)).detach()[:, 0].numpy()
 
 
+@pytest.mark.slow
 def test_a_new_process_needs_only_the_folder_and_a_file_in_another_order(run, tmp_path):
     NEW.to_csv(tmp_path / "new.csv", index=False)
     command = [sys.executable, "-m", "torch_dpe", "predict", run.config.out, "new.csv", "--keep", "Id"]
@@ -63,7 +69,8 @@ def test_rows_keep_their_labels(run, tmp_path):
         dpe.predict(1, tmp_path / "one.csv", like=dpe.load(TABLE, **ROLES | {"observations": "Weight (kg)"}))
 
 
-def test_the_safe_policy_is_taken_if_asked(run):
+def test_the_safe_policy_is_taken_if_asked(unvouched):
+    run = unvouched
     assert (doses(run.safe_policy) != doses(run.policy)).any()
     for source in (run, run.config.out):
         assert (dpe.predict(source, NEW, safe=True)[DOSE] == doses(run.safe_policy)).all()
@@ -176,7 +183,8 @@ def test_names_and_cells_stay_text_in_a_csv(tmp_path, monkeypatch):
     assert main(["predict", "1", "new.csv", "--like", "logs.npz", "--out", "new.csv"]) == 2
 
 
-def test_a_policy_that_was_not_vouched_for_is_warned_of_wherever_it_is_kept(run, tmp_path, capsys):
+def test_a_policy_that_was_not_vouched_for_is_warned_of_wherever_it_is_kept(unvouched, tmp_path, capsys):
+    run = unvouched
     assert run.verdict != "better"
     for source in (run, run.policy, run.config.out, dpe.export(run.policy, tmp_path / "last.pt2")):
         with pytest.warns(UserWarning, match=f"{run.verdict}.*safe"):

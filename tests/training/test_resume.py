@@ -45,6 +45,7 @@ def steps(folder):
     return [event.step for event in events.Scalars("value/estimate")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [0, 4, 5, 13])
 def test_a_full_disk_destroys_nothing_and_the_run_resumes_exactly(write, undisturbed, tmp_path, monkeypatch):
     stop_at_save(monkeypatch, write)
@@ -55,6 +56,7 @@ def test_a_full_disk_destroys_nothing_and_the_run_resumes_exactly(write, undistu
     assert run.history == undisturbed.history and steps(tmp_path) == [0, 2, 4, 6]
 
 
+@pytest.mark.slow
 def test_a_run_on_more_data_than_its_pool_resumes_exactly(tmp_path, monkeypatch):
     config = replace(SMALL, max_rows=100)
     stop_at_save(monkeypatch, 4)
@@ -64,6 +66,7 @@ def test_a_run_on_more_data_than_its_pool_resumes_exactly(tmp_path, monkeypatch)
     assert torch.equal(weights(resumed.policy), weights(dpe.train(DATA, config=config).policy))
 
 
+@pytest.mark.slow
 def test_understudies_resume_exactly_too(tmp_path):
     config = replace(SMALL, holdout=None, rounds=3)
     dpe.train(DATA, config=config, out=tmp_path, callback=lambda round, *_: round < 2)
@@ -71,6 +74,7 @@ def test_understudies_resume_exactly_too(tmp_path):
     assert resumed.comparison.to_dict() == whole.comparison.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage", [lambda x: x[: len(x) // 2], lambda x: b"", lambda x: x[:900] + bytes(20_000) + x[20_900:]]
 )
@@ -85,6 +89,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, undisturbed, 
     assert torch.equal(weights(run.policy), weights(undisturbed.policy)) and steps(tmp_path) == [0, 2, 4, 6]
 
 
+@pytest.mark.slow
 def test_signals_save_and_a_kill_loses_nothing(tmp_path):
     config = replace(SMALL, rounds=30, log_every=10)
     for count, number in ((2, signal.SIGTERM), (8, signal.SIGINT), (14, signal.SIGKILL)):

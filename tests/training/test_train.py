@@ -26,6 +26,7 @@ PAPER = {
 PAPER |= {"max_coefficient": math.inf, "nuisances": "sieve", "bandwidth": 0.3, "holdout": 0, "progress": False}
 
 
+@pytest.mark.slow
 def test_training_improves_on_the_logs_and_says_so():
     run = dpe.train(SYSTEM.logs(1000, gain=0.3, horizon=5), progress=False)
     logs = dpe.collect("torch_dpe/LinearSystem-v0", run.policy, episodes=100, noise=0)
@@ -57,7 +58,7 @@ def test_projected_ascent_is_the_papers_algorithm():
     by_hand = linear(0.3)
     for _ in range(3):
         by_hand.weight.data += (
-            0.05 * dpe.gradient(by_hand, data, estimator="mpgk", nuisances="sieve", bandwidth=0.3, folds=2).flat
+            0.05 * dpe.gradient(by_hand, data, estimator="mpgk", nuisances="sieve", bandwidth=0.3).flat
         )
     assert run.policy.weight.item() == pytest.approx(by_hand.weight.item(), abs=1e-5)
     assert start.weight.item() == pytest.approx(0.3)
@@ -65,6 +66,7 @@ def test_projected_ascent_is_the_papers_algorithm():
     assert bounded.policy.weight.item() == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_the_guard_holds_a_policy_that_gains_from_leaving_the_data():
     data = one_step(2000)
     endless = bandit(data.observations, data.actions, data.actions, data.log_probs)
@@ -82,6 +84,7 @@ def test_the_guard_holds_a_policy_that_gains_from_leaving_the_data():
     assert held.policy.bias.item() == pytest.approx(1 / 0.7, abs=0.2) and free.policy.bias.item() > 5
 
 
+@pytest.mark.slow
 def test_roll_outs_are_only_logged_and_every_metric_is_explained(tmp_path):
     alone = dpe.train(DATA, config=SMALL)
     watched = dpe.train(DATA, config=SMALL, env="torch_dpe/LinearSystem-v0", rollouts=2, log_every=3, out=tmp_path)
@@ -94,6 +97,7 @@ def test_roll_outs_are_only_logged_and_every_metric_is_explained(tmp_path):
     assert torch.equal(weights(dpe.load_policy(tmp_path)), weights(watched.policy))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [0, 3])
 def test_a_run_without_reports_learns_the_same_policy(tmp_path, rounds):
     watched = dpe.train(DATA, config=SMALL, rounds=rounds)
@@ -148,6 +152,7 @@ def test_a_policy_trained_on_a_table_refuses_other_columns(tmp_path):
         dpe.evaluate(dpe.load_policy(tmp_path), dpe.load(table, observations=["weight", "age"], **columns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [names[1] for names in FAMILY])
 def test_every_gradient_estimator_trains_and_reports(estimator):
     start, run = (dpe.train(DATA, config=SMALL, estimator=estimator, reach=1, rounds=n) for n in (0, 1))

@@ -32,6 +32,7 @@ def runaway(tmp_path_factory):
     return dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), rounds=12, pull=0, out=out, **BRIEF), out
 
 
+@pytest.mark.slow
 def test_the_safe_policy_is_the_furthest_point_that_the_logs_vouch_for(runaway):
     run, out = runaway
     assert run.policy.bias > 5 and run.verdict == "unreliable"
@@ -54,6 +55,7 @@ def test_it_is_saved_resumed_and_exported_like_the_policy(runaway, tmp_path, cap
     assert "no run folder" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_if_nothing_passes_it_is_the_starting_policy():
     start = network(1, 3, 1)
     for holdout in (None, 0.2, 0):
@@ -114,11 +116,13 @@ def test_the_logging_value_comes_from_all_the_episodes():
     assert gain.value == pytest.approx(found["trained"].value - found.logging.value)
 
 
+@pytest.mark.slow
 def test_the_fence_keeps_the_actor_where_the_verdict_can_follow():
     run = dpe.train(bandit(S, Z, Z + 0.5 * LUCK), policy=linear(0.0, 0.0), rounds=12, **BRIEF)
     assert 1.7 < run.policy.bias < 2.3 and run.verdict == "better" and run.comparison["trained"].episodes == 2000
 
 
+@pytest.mark.slow
 def test_an_actor_that_has_learnt_only_noise_is_found_out_by_its_understudies(monkeypatch):
     """With forty idle columns and no guard, it fits the luck of the very rows that would judge it."""
     states, settings = noise(600, 40, seed=5), BRIEF | {"rounds": 4, "learning_rate": 0.003, "caution": 0}
@@ -129,6 +133,7 @@ def test_an_actor_that_has_learnt_only_noise_is_found_out_by_its_understudies(mo
     assert dpe.train(data, **settings).verdict == "better"
 
 
+@pytest.mark.slow
 def test_where_the_gradient_is_only_noise_the_actor_stays_put():
     def moved(caution):
         logs = (bandit(S, Z, 5 * noise(2000, 1, seed=seed)) for seed in range(1, 5))
@@ -138,6 +143,7 @@ def test_where_the_gradient_is_only_noise_the_actor_stays_put():
     assert (guarded := moved(1)) < 0.6 and guarded < moved(0) / 2
 
 
+@pytest.mark.slow
 def test_beating_the_logs_is_not_enough_where_there_is_a_baseline(tmp_path):
     """The logs are the best rule plus noise."""
     data, settings = bandit(S, S + Z, 0.1 * LUCK - Z**2), BRIEF | {"policy": linear(0.9), "rounds": 3}

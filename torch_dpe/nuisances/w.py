@@ -65,14 +65,14 @@ class RatioNetwork(Fitted):
         points = self._points(
             take(pool.rows.observations, draw(pool.members(), budgets.CLUSTER_ROWS, pool.generator("cells")))
         )
-        centers = points[:, :cells]
+        centers, ties = points[:, :cells], torch.linspace(0, 1e-3, cells).to(points)  # or rounding would break them
         for _ in range(budgets.CLUSTER_ROUNDS):
-            distances, nearest = torch.cdist(points, centers).min(-1)
+            squares, nearest = (torch.cdist(points, centers).square() + ties).min(-1)
             belongs = nn.functional.one_hot(nearest, cells).to(points).mT
             sizes = belongs.sum(-1, keepdim=True)
             centers = torch.where(sizes > 0, belongs @ points / sizes.clamp(min=1), centers)
         shares = points.var(1) / points.var(1).sum(1, True).clamp(min=1e-30)
-        spacing = distances.square().mean(1) * shares.square().sum(1).sqrt()  # over the root of the effective dimension
+        spacing = squares.mean(1) * shares.square().sum(1).sqrt()  # over the root of the effective dimension
         self.keep(centers=centers, temperature=(budgets.SOFTNESS * spacing).clamp(min=1e-3)[:, None, None])
 
     def fit(self, pool: Pool, visits: Visits, plan: Plan, generator: torch.Generator) -> None:
