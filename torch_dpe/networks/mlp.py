@@ -19,7 +19,7 @@ class MLPs(Fitted):
     Each hidden unit is a linear function of the layer below, times the sigmoid of another.
     """
 
-    def start(self, gates: Tensor, sizes: Sequence[int], keys: Sequence[object]) -> None:
+    def start(self, gates: Tensor, sizes: Sequence[int], keys: Sequence[object], sharpness: float = 1.0) -> None:
         """From `gates` [K, G, I] and the layers' widths. The last layer is zero. Each of the G `keys` seeds its own."""
         self._buffers.clear()
         self.keep(gates=gates.clone())
@@ -31,6 +31,7 @@ class MLPs(Fitted):
             bias = torch.stack([torch.rand(folds, 1, narrow, generator=x) for x in generators], 1) - 0.5
             if i == 0:  # so that shut gates do not make the units' inputs small
                 weight = weight.to(gates) / gates.square().mean(-1)[..., None, None].sqrt()
+                weight, bias = sharpness * weight, sharpness * bias
             self.keep(
                 **{f"{x}{i}": (hidden * y).flatten(0, 1).to(gates) for x, y in (("weight", weight), ("bias", bias))}
             )

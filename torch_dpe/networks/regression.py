@@ -61,7 +61,7 @@ class Regression(Fitted):
         deviation = self.left[folds].expand_as(mean)
         if len(curved := self.curved):
             trend = mean.index_select(-1, curved)
-            found = self.networks(self.sparse.within(standard, folds), folds, quick=True)
+            found = self.networks(self.sparse.features(standard, folds), folds, quick=True)
             added, log_deviation = (x.mean(1, True) for x in self._additions(found, trend, folds))
             mean = mean.index_copy(-1, curved, self._mean(trend, self.share[folds] * added, folds)[:, 0])
             deviation = deviation.index_copy(
@@ -73,7 +73,7 @@ class Regression(Fitted):
         """The hidden units of the first network, if there is one."""
         if not len(self.curved):
             return x[..., :0]
-        return self.networks.trunk(self.sparse.within(self.scaler(x, folds), folds), folds)[:, 0]
+        return self.networks.trunk(self.sparse.features(self.scaler(x, folds), folds), folds)[:, 0]
 
     def _additions(self, found: Tensor, trend: Tensor, folds: slice) -> tuple[Tensor, Tensor]:
         """The networks' outputs as additions to the mean, and log deviations. Each is [K, copies, n, C], in `unit`s."""
@@ -107,12 +107,14 @@ class Regression(Fitted):
             return
         steps = plan.steps // budgets.WARM_FRACTION
         if before is None or not torch.equal(before, curved):
-            gates = torch.where(self.relevant[:, curved], 1.0, budgets.IDLE_GATE).to(self.center)
+            relevant = torch.cat([self.relevant, self.sparse.leads], -1)[:, curved]
+            gates = torch.where(relevant, 1.0, budgets.IDLE_GATE).to(self.center)
             gates = gates.amax(1, True) if design.shared else gates.repeat_interleave(design.copies, 1)
             keys = [
                 (examples.key, x, i) for x in ([0] if design.shared else curved.tolist()) for i in range(design.copies)
             ]
-            self.networks.start(gates, [*design.hidden, 3 * len(curved) if design.shared else 3], keys)
+            outputs, sharpness = (3 * len(curved), 1.0) if design.shared else (3, budgets.SHARPNESS)
+            self.networks.start(gates, [*design.hidden, outputs], keys, sharpness)
             steps = plan.steps
         plan = Plan(steps, plan.batch_size, plan.rate, budgets.LASSO / min(map(len, members)) ** 0.5, budgets.DECAY)
         groups = [only(k) for k in range(len(members))] if design.shared else [ALL]
@@ -163,7 +165,7 @@ class Regression(Fitted):
             counts = take(known, rows)[:, None] * self.used[folds]
             trend = self.sparse(x, folds).index_select(-1, curved)
             return (
-                self.sparse.within(x, folds),
+                self.sparse.features(x, folds),
                 trend,
                 y.where(counts > 0, 0),
                 counts,

@@ -64,6 +64,12 @@ class SparseRegression(Fitted):
     def within(self, x: Tensor, folds: slice = ALL) -> Tensor:
         return x.clamp(self.low[folds], self.high[folds])
 
+    def features(self, x: Tensor, folds: slice = ALL) -> Tensor:
+        """For a network: the inputs, and the products that gain most, since it is slow to find a shape in one."""
+        inside = self.within(x, folds)
+        first, second = (inside @ self.leading[folds]).chunk(2, -1)
+        return torch.cat([inside, (first * second).clamp(-4, 4)], -1)
+
     def forward(self, x: Tensor, folds: slice = ALL) -> Tensor:
         inside = self.within(x, folds)
         first, second = (inside @ self.factors[folds]).chunk(2, -1)  # quicker than picking the columns out
@@ -109,9 +115,11 @@ def _fit(x: Tensor, y: Tensor, known: Tensor) -> dict[str, Tensor]:
         left = y[rows][:, outputs].double() - terms[rows].double() @ slopes.double()
         level[0, outputs], size[0, outputs] = left.mean(0).to(y), left.std(0, correction=0).to(y)
     factors = nn.functional.one_hot(pairs.flatten(), inputs).T.to(x)
-    return dict(
-        low=low, high=high, factors=factors, slopes=torch.cat([chosen, onward]), level=level, left=size, dense=dense
-    )
+    gains = (chosen[inputs:] / size.clamp(min=1e-3)).abs() * (size > thresholds.EXACT)
+    best = gains.amax(1).argsort(descending=True, stable=True)[: budgets.LEADING_PRODUCTS]
+    products = {"leading": factors.unflatten(1, (2, -1))[..., best].flatten(1), "leads": gains[best].T > 0}
+    slopes = torch.cat([chosen, onward])
+    return dict(low=low, high=high, factors=factors, slopes=slopes, level=level, left=size, dense=dense, **products)
 
 
 def _select(x: Tensor, y: Tensor, tried: int) -> Tensor:

@@ -36,6 +36,7 @@ from ..settings import thresholds
 from .actor import Actor, clone
 from .climber import Climber, Ground
 from .config import Config
+from .exploitation import exploitable
 from .guard import Guard
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
@@ -138,11 +139,12 @@ class Ascent:
         problem, part, rooms = self.objective.problem, self.objective.part, []
         results = [self.report().value, *([] if others is None else [value_of(part, others)])]
         logging = logging_value(problem, self.objective.learner.settings)
+        exploited = exploitable(self.objective.networks, [part.policy(self.policy)], None)
         for outcome, (name, limit) in zip(self.objective.outcomes[1:], self.limits().items(), strict=True):
             costs = [result.costs[name] for result in results]
             # Against the logs' own cost, that estimate's error counts too.
             error = float(logging[outcome].stderr) * (self.config.limits[name] == LOGS)
-            margin = max(math.hypot(cost.stderr, cost.systematic, error) for cost in costs)
+            margin = max(math.hypot(cost.stderr, cost.systematic, error, exploited[outcome]) for cost in costs)
             margin *= critical(0.95, costs[0].episodes) + thresholds.SPARE_MARGIN
             rooms.append(limit - max(cost.value for cost in costs) - margin)
         return torch.tensor(rooms, device=problem.device) * self._scale()

@@ -26,6 +26,7 @@ from ..problem.options import Options
 from ..problem.problem import Problem
 from ..runtime.cores import side_by_side
 from ..settings import thresholds
+from .exploitation import exploitable
 from .limits import LOGS
 
 TRAINED, BASELINE = "trained", "baseline"
@@ -135,13 +136,13 @@ class Judge:
     def _valued(self, policies: Sequence[Any]) -> Valued:
         wrapped = [x if isinstance(x, Policy) else self.problem.policy(x) for x in policies]
         found = estimate_value(self.problem, self.learner, wrapped, self.logs)
-        if not self.partial:
-            return found
-        results, scores = [], [self._sharpened(x, outcome) for outcome, x in enumerate(found.scores)]
-        for result, before, after in zip(_outcomes(found.result), found.scores, scores, strict=True):
-            results.append(
-                replace(result, value=result.value + float(after.mean - before.mean), stderr=float(after.stderr))
-            )
+        errors = exploitable(self.learner.networks, wrapped, self.baseline).double()
+        results, scores = [], []
+        for outcome, (result, before) in enumerate(zip(_outcomes(found.result), found.scores, strict=True)):
+            after, error = self._sharpened(before, outcome) if self.partial else before, errors[outcome, None]
+            value, systematic = result.value + float(after.mean - before.mean), math.hypot(result.systematic, error)
+            results.append(replace(result, value=value, stderr=float(after.stderr), systematic=systematic))
+            scores.append(replace(after, gaps=after.gaps | {"exploited": error}))
         return _joined(results, scores)
 
     def _sharpened(self, scores: Scores, outcome: int) -> Scores:
