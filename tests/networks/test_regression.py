@@ -47,6 +47,19 @@ def test_the_network_learns_what_no_polynomial_can_from_the_few_inputs_that_matt
     assert regression.relevant.sum() <= 3
 
 
+def test_a_wave_in_a_product_is_learnt_from_that_product(monkeypatch):
+    def truth(x):
+        return (2 * x[:, :1] * x[:, 1:2]).sin()
+
+    def error():
+        return (fitted(x, truth(x) + 0.3 * noise(1500, 1, seed=1), 100)(new[None])[0][0] - truth(new)).square().mean()
+
+    x, new = noise(2, 1500, 10)
+    found = error()
+    monkeypatch.setattr("torch_dpe.settings.budgets.LEADING_PRODUCTS", 0)
+    assert found < 0.7 * error()
+
+
 def test_only_nearly_linear_outputs_carry_on_beyond_the_logs():
     x = noise(500, 2)
     regression = fitted(x, torch.stack([3 * x[:, 0] + 5, x[:, 0] + 2 * x[:, 0] ** 2], 1), 0)

@@ -11,6 +11,7 @@ import torch_dpe as dpe
 from torch_dpe.cli import main
 from torch_dpe.settings import thresholds
 from torch_dpe.training import verdict
+from torch_dpe.training.exploitation import exploitable, slope_errors
 from torch_dpe.training.path import Path
 
 S, Z, LUCK = noise(3, 2000, 1)
@@ -168,3 +169,24 @@ def test_what_load_found_reaches_the_reports_of_training():
     data = bandit(states, torch.cat([Z[:100]] * 3), states)
     run = dpe.train(data, policy=linear(0.0, 0.0), rounds=1, **BRIEF | {"log_every": 1})
     assert data.findings and run.history[0]["value/reliable"] == 0 and run.verdict == "unreliable"
+
+
+def test_the_slopes_error_is_the_product_of_the_fits_errors():
+    """Each of four folds leaves out a quarter of the rows, whose means are independent."""
+    parts = noise(2, 4, 20_000, 1)
+    usual, outcomes = (x * (own.sum(0) - own) / 3 for x, own in zip((0.2, 5.0), parts, strict=True))
+    assert slope_errors(usual, outcomes).item() == pytest.approx(0.2 * 5 / 3, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_interval_grows_with_the_distance_where_the_fits_miss_what_sways_both_action_and_reward():
+    states = noise(1000, 3, seed=3)
+    demand = states[:, :1].sign() + (4 * states[:, 1:2] * states[:, 2:]).sin()
+    data = bandit(states, demand + 0.5 * Z[:1000], 4 * demand + 0.2 * LUCK[:1000])
+    (objective := dpe.MPGK(data)).learner.prepare()
+    near, far = (objective.problem.policy(lambda s, x=x: 0 * s[:, :1] + x) for x in (0.5, 1.5))
+    errors = [exploitable(objective.networks, [x], near).item() for x in (near, far)]
+    assert errors[0] == 0 and errors[1] > 0.1
+    run = dpe.train(data, progress=False, log_every=0)
+    allowed = exploitable(objective.networks, [objective.problem.policy(run.policy)], None).item()
+    assert run.comparison.difference("trained").systematic > allowed > 0.1

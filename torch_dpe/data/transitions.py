@@ -122,10 +122,8 @@ class Transitions:
         return Transitions(*(column.to(device) for column in columns))._with_stand_ins(extra.to(device), estimand)
 
     def _with_stand_ins(self, extra: Tensor, estimand: Estimand) -> Transitions:
-        censored, going = (
-            (~self.usable & ~extra & (self.steps > 0)).nonzero()[:, 0],
-            (self.discounts > 0).nonzero()[:, 0],
-        )
+        censored = (~self.usable & ~extra & (self.steps > 0)).nonzero()[:, 0]
+        going = (self.discounts > 0).nonzero()[:, 0]
         ended = self.endings(estimand)
         if not (len(censored) and len(going) and ended.any()):
             return self
@@ -197,10 +195,8 @@ class Transitions:
 
     def sums_to_go(self, level: Tensor | float = 0.0) -> Tensor:
         """The same for each outcome less its `level`, [N, O], by a doubling scan."""
-        sums, discounts = (
-            (self.outcomes.double() - level) * self.usable[:, None],
-            (self.discounts + self.joins)[:, None],
-        )
+        sums = (self.outcomes.double() - level) * self.usable[:, None]
+        discounts = (self.discounts + self.joins)[:, None]
         shift = 1
         while discounts.any():
             sums, discounts = sums + discounts * sums.roll(-shift, 0), discounts * discounts.roll(-shift, 0)

@@ -26,11 +26,9 @@ class FoldNuisances:
         self.directions = directions.T
         self.held_out = (problem.fold == k).nonzero()[:, 0]  # the episodes that these nuisances never saw
         self._values, self._q, self._w = of_fold(nuisances.q.values, k), nuisances.q.part(k, 0), nuisances.w[k]
-        self._base, self._horizon, self._like = (
-            base_of(self._w, problem.method.reach),
-            problem.estimand.horizon,
-            rows.observations,
-        )
+        self._base = base_of(self._w, problem.method.reach)
+        self._horizon = problem.estimand.horizon
+        self._like = rows.observations
         self._q_head, self._w_head = fold.q_head(0, tangents, directions), fold.w_head(kernel, tangents, directions)
         self._ratio_head = fold.flow(kernel).head if isinstance(fold.held.w, Basis) else None
 

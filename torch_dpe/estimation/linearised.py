@@ -101,10 +101,8 @@ class Linearised:
     def of_q(self, tangents: Tensor, directions: Tensor) -> Pair:
         """d^v and d^q [N, D] along `directions` [P, D], under which the pool's actions move by `tangents` [N, A, D]."""
         crossed, outcome = self.crossed, self.outcome
-        heads, own = (
-            {fold.k: fold.q_head(outcome, tangents, directions) for fold in crossed.folds},
-            tangents[crossed.pool.fold >= 0],
-        )
+        heads = {fold.k: fold.q_head(outcome, tangents, directions) for fold in crossed.folds}
+        own = tangents[crossed.pool.fold >= 0]
 
         def derivative(where: str) -> Tensor:
             def of_head(fold: Fold) -> Tensor:
@@ -127,18 +125,14 @@ class Linearised:
 
     def routes(self, rung: int, tangents: Tensor, of_q: Pair | None, of_weights: Pair | None) -> Tensor:
         """Each row's share of ψ by each route, [routes, N, D]. Those whose derivatives are not given are zero."""
-        slopes, tangents = (
-            {name: x[:, None] for name, x in self.slopes[rung].items()},
-            tangents[self.crossed.pool.fold >= 0],
-        )
+        slopes = {name: x[:, None] for name, x in self.slopes[rung].items()}
+        tangents = tangents[self.crossed.pool.fold >= 0]
         found = dict.fromkeys(ROUTES, 0 * tangents[:, 0])
         if of_q is not None:
             # Beyond its reach the next value counts as part of the reward, and so is held fixed.
             found["q"] = slopes["v_next"] * self.problem.method.reach * following(of_q[0]) + slopes["q"] * of_q[1]
-            found["direct"], found["calibration"] = (
-                slopes["v"] * of_q[0],
-                self.visits(rung)[:, None] * along(self.missed_slope, tangents),
-            )
+            found["direct"] = slopes["v"] * of_q[0]
+            found["calibration"] = self.visits(rung)[:, None] * along(self.missed_slope, tangents)
         if of_weights is not None:
             found["kernel"], found["w"] = slopes["log_ratios"] * of_weights[0], slopes["w"] * of_weights[1]
         return torch.stack(list(found.values()))

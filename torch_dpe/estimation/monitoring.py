@@ -40,10 +40,8 @@ def value_of(problem: Problem, nuisances: Nuisances, known: Terms | None = None)
 
 def report(problem: Problem, nuisances: Nuisances, solution: Solution, learner: Learner) -> Report:
     known = solution.linearised[0].whole.at(solution.rung)
-    value, logging = (
-        value_of(problem, nuisances, known),
-        [float(x.mean) for x in logging_value(learner.problem, learner.settings)],
-    )
+    value = value_of(problem, nuisances, known)
+    logging = [float(x.mean) for x in logging_value(learner.problem, learner.settings)]
     scalars = {"value/reliable": float(value.reliable)}
     outcomes = {"value": value} | {f"cost_{name}": cost for name, cost in value.costs.items()}
     for (name, result), logged in zip(outcomes.items(), logging, strict=True):

@@ -187,9 +187,10 @@ class MPGK(nn.Module):
     def _solve(self, linearised: list[Any], rung: int, shares: list[Tensor], turn: int) -> None:
         self._solution = solve(linearised, rung, shares, turn, self.max_coefficient)
         self._value = linearised[0].shares.total[:, rung].sum() / self.part.mass
-        if self.critic is not None:  # its own part of the gradient: its slope on the logged rows, with their share
-            forces, mass = self._solution.forces, self.part.rows.mass
-            self._on_logs = nn.functional.pad(mass / mass.sum(), (0, len(forces) - len(mass)))[:, None]
+        forces, mass = self._solution.forces, self.part.rows.mass
+        visits = visits_in_reach(self.problem) * mass / mass.sum()
+        self._on_logs = nn.functional.pad(visits, (0, len(forces) - len(mass)))[:, None]
+        if self.critic is not None:  # its own part of the gradient is its slope on the logged rows
             slopes = slope_of(self.critic, forces.observations[: len(mass)], forces.actions[: len(mass)])
             self._critics_own = self._on_logs * nn.functional.pad(slopes, (0, 0, 0, len(forces) - len(mass)))
 
@@ -220,38 +221,24 @@ class MPGK(nn.Module):
             self.follow(Policy(policy, len(self.bandwidth)))
         self._calls += 1
         # The backward pass may come after the next refit, so `part` must not read the module.
-        wrapped, forces, critic, noise = (
-            Policy(policy, len(self.bandwidth)),
-            self.solution.forces,
-            self.critic,
-            self.fit.behavior.noise,
-        )
-        coefficients, visits, clip = (
-            forces.coefficients[..., 0],
-            visits_in_reach(self.problem),
-            self.problem.support.clip,
-        )
-        on_logs, critics_own = (
-            (self._on_logs, self._critics_own) if critic is not None else (coefficients, coefficients)
-        )
+        wrapped, forces, noise = Policy(policy, len(self.bandwidth)), self.solution.forces, self.fit.behavior.noise
+        coefficients, count, clip = forces.coefficients[..., 0], self.batch_size, self.problem.support.clip
         stiffness = float((coefficients * noise).norm(dim=1).sum()) if self.refit_every else 0.0
-        count = self.batch_size
-        chosen = (
-            torch.arange(len(forces))
-            if count is None
-            else torch.randint(len(forces), (count,), generator=self.generator)
-        )
+        # The critic's own part is taken out as it stood at the solve, and may be put back as it stands now.
+        critic, on_logs = None if without_critic or count is None else self.critic, self._on_logs
+        if critic is not None or without_critic:
+            coefficients = coefficients - self._critics_own
+        chosen = torch.arange(len(forces))
+        if count is not None:
+            chosen = torch.randint(len(forces), (count,), generator=self.generator)
 
         def part(index: Tensor) -> Tensor:
             observations, steps, before, pulls = (
                 take(x, index) for x in (forces.observations, forces.steps, forces.actions, coefficients)
             )
             moves = clip(actions := wrapped(observations, steps)) - before
-            if critic is not None and (
-                without_critic or count is not None
-            ):  # as it stands now, in place of as it stood
-                now = 0 if without_critic else take(on_logs, index) * slope_of(critic, observations, clip(actions))
-                pulls = pulls + visits * (now - take(critics_own, index))
+            if critic is not None:
+                pulls = pulls + take(on_logs, index) * slope_of(critic, observations, clip(actions))
             total = stiffness * (moves / noise).square().sum() / 2 - len(forces) * (pulls * moves).sum()
             return (total if penalty is None else total + penalty(observations, actions, before).sum()) / len(chosen)
 

@@ -82,10 +82,8 @@ def slopes_of(problem: Problem, nuisances: Nuisances, directions: Tensor) -> lis
         if trust_of(linearised):
             rolled = rolled or Rolled(crossed, 0)
             pulls = rolled.pulls(linearised, pool.generator())
-            by_route, total = (
-                by_route + summed(linearised, pulls),
-                total + _by_start(linearised, pulls, directions)[:, None],
-            )
+            by_route = by_route + summed(linearised, pulls)
+            total = total + _by_start(linearised, pulls, directions)[:, None]
         tally.add(terms, {"total": total, "corrections": corrections}, {})
         counted = float(bool(sums) or problem.workers.rank == 0)  # every worker has the first part
         signal = linearised.signal * float(terms.starts.sum()) / problem.mass

@@ -77,10 +77,8 @@ class Rolled:
         assert audit is not None
         self.path: Rollouts = audit.path if imagined is None else imagined.path.first(budgets.SLOPE_ROLLOUTS)
         # A user's q may be anything, so it only finishes the roll-outs off.
-        step, trace = (
-            audit.model.step if imagined is None else imagined.step,
-            budgets.TRACE if nuisances.q.learned else 1.0,
-        )
+        step = audit.model.step if imagined is None else imagined.step
+        trace = budgets.TRACE if nuisances.q.learned else 1.0
         self.slopes = action_slopes(step, audit.model, nuisances.q.values, nuisances.target, self.path, outcome, trace)
         self.imagined = imagined is not None
 
@@ -98,10 +96,8 @@ class Rolled:
                 own[..., -1] = linearised.crossed.balance.slopes(k, *place, calibration.errors.T)[0]  # type: ignore[call-arg]
         columns = [x.flatten(0, 1) for x in (observations, steps, actions, coefficients)]
         if self.imagined:
-            count, alive = (
-                math.ceil(problem.method.imagined * len(linearised.terms.rows)),
-                flat(path.alive(problem.estimand.gamma)).flatten(),
-            )
+            count = math.ceil(problem.method.imagined * len(linearised.terms.rows))
+            alive = flat(path.alive(problem.estimand.gamma)).flatten()
             if problem.estimand.horizon is not None:  # roll-outs from all over the logs would crowd the last steps
                 counts = columns[1][alive > 0].bincount(minlength=problem.estimand.horizon).to(alive)
                 alive = alive / counts.clamp(min=counts.mean() / 4)[columns[1]]

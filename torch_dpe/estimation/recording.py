@@ -22,10 +22,8 @@ def about(problem: Problem, data: Dataset, outcome: int = 0) -> About:
     given = {x.name: getattr(problem.options, x.name) for x in fields(problem.options)}
     changed = [x.name for x in fields(problem.options) if str(given[x.name]) != str(x.default)]
     options = {name: getattr(given[name], "__name__", str(given[name])) for name in changed}
-    name, left_out = (
-        (data.metadata.get("reward_name", "reward"), *data.cost_names)[outcome],
-        int((problem.fold < 0).sum()),
-    )
+    name = (data.metadata.get("reward_name", "reward"), *data.cost_names)[outcome]
+    left_out = int((problem.fold < 0).sum())
     summary = problem.pool.once("summary", lambda: summarize(data))
     return About(summary, problem.estimand.in_words(), options, name, data.num_episodes - left_out)
 

@@ -135,12 +135,10 @@ def _tied_to_actions(record: Record, name: str, members: Mapping[Any, Tensor]) -
 def _within(record: Record, chosen: Tensor, sound: bool) -> tuple[Estimate, Scores]:
     """The estimate on the `chosen` episodes [E]. The errors that were measured on the whole count here too."""
     logs, rows = record.logs, chosen[record.logs.owners]
-    scores, weights, units, masses = (
-        record.scores[chosen],
-        record.weights[rows],
-        logs.units[chosen],
-        logs.masses[chosen],
-    )
+    scores = record.scores[chosen]
+    weights = record.weights[rows]
+    units = logs.units[chosen]
+    masses = logs.masses[chosen]
     if logs.calibrated and rows.any():
         owners, departures = (chosen.cumsum(0) - 1)[logs.owners[rows]], record.departures[rows].double()
         # The bandwidth was chosen for everyone, so the cubes take up what it smooths away in this subgroup alone.

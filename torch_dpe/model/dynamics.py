@@ -71,10 +71,8 @@ class Dynamics(Outcomes):
 
     def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
         """The outcomes of going on and of ending, the chance of that, and the successor's mean and spread."""
-        (mean, deviation), states = (
-            self.regression(self.inputs(observations, actions, steps, folds), folds),
-            observations.shape[-1],
-        )
+        mean, deviation = self.regression(self.inputs(observations, actions, steps, folds), folds)
+        states = observations.shape[-1]
         successors = self._sources(observations, actions).index_select(-1, self.columns.sources) + mean[..., -states:]
         return torch.cat([mean[..., :-states], successors, deviation[..., -states:]], -1)
 
@@ -116,10 +114,8 @@ class Dynamics(Outcomes):
         outcomes, ends = prediction[..., : -2 * size - 1], prediction[..., -2 * size - 1]
         deviation = deviation.minimum(self.noisiest[folds])  # off the data the network's spread means nothing
         shock = self.shocks.draw(torch.cat([mean, deviation], -1), uniform, folds)
-        successors, free = (
-            self.invariants.restore(torch.addcmul(mean, deviation, shock[..., :size])),
-            estimand.goes_on(steps),
-        )
+        successors = self.invariants.restore(torch.addcmul(mean, deviation, shock[..., :size]))
+        free = estimand.goes_on(steps)
         if self.terminal.fitted:
             ends = ends.masked_fill(self.terminal.beyond(successors, folds), 1)
         low, high = self.limits[folds].unbind(1)

@@ -23,10 +23,8 @@ class SOAP(torch.optim.Optimizer):
         for group in self.param_groups:
             group["count"] += 1
             parameters, count = group["params"], group["count"]
-            states, gradients = (
-                [self.state[p] or self._begin(p, group) for p in parameters],
-                [p.grad for p in parameters],
-            )
+            states = [self.state[p] or self._begin(p, group) for p in parameters]
+            gradients = [p.grad for p in parameters]
             if group["rotate"]:
                 for state, gradient in zip(states, gradients, strict=True):
                     _follow(state, gradient, count)

@@ -39,10 +39,8 @@ class Learner:
         chosen, estimator = _chosen(problem.options.nuisances), problem.estimator
         self.settings: Neural = chosen if isinstance(chosen, Neural) else getattr(chosen, "networks", Neural())
         self.fit_q, self.fit_w = getattr(chosen, "fit_q", None), getattr(chosen, "fit_w", None)
-        learns_q, learns_w = (
-            estimator.q_at != "none" and not self.fit_q,
-            estimator.weights == "marginal" and not self.fit_w,
-        )
+        learns_q = estimator.q_at != "none" and not self.fit_q
+        learns_w = estimator.weights == "marginal" and not self.fit_w
         modelled = self.settings.model and (learns_q or learns_w) or (learns_q and not problem.pool.sequential)
         self.networks = Networks(problem, self.settings, modelled)
 

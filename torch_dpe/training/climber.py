@@ -145,9 +145,7 @@ class Climber:
         sizes = (tangents / guard.units[rows, :, None]).square().sum(1).mean(0).sqrt()
         sizes = sizes.clamp(min=1e-3 * float(sizes.max()))  # a parameter that hardly acts yet may act later
         gains = (
-            (2 * trust / size**0.5 / self.steps / self.config.learning_rate / sizes)
-            .nan_to_num(1, 1, 1)
-            .clamp(min=1)
+            (2 * trust / size**0.5 / self.steps / self.config.learning_rate / sizes).nan_to_num(1, 1, 1).clamp(min=1)
         )
         each = zip(self.wrapped.parameters(), gains.split([p.numel() for p in self.wrapped.parameters()]), strict=True)
         return [gain.view_as(p).to(p) for p, gain in each if p.requires_grad]

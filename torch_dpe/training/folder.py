@@ -20,7 +20,8 @@ from .saving import POLICY
 _KEPT = 2  # checkpoints; the older is there in case the newer is damaged
 _MAY_CHANGE = {"out", "data", "load", "collect", "env", "device", "progress", "log_every", "rollouts", "keep"}
 # Settings that are now left open by default. A run that began with a number for one goes on with it.
-_OPEN = ("folds", 
+_OPEN = (
+    "folds",
     "holdout",
     "hidden",
     "clone_steps",

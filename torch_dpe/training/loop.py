@@ -211,12 +211,10 @@ def _ascend(ascent: Ascent, done: int, history: list[dict[str, Any]], watchers: 
 
     Returns the number of rounds that the policy has behind it.
     """
-    config, workers, folder, callback = (
-        ascent.config,
-        ascent.objective.problem.workers,
-        watchers.folder,
-        watchers.callback,
-    )
+    config = ascent.config
+    workers = ascent.objective.problem.workers
+    folder = watchers.folder
+    callback = watchers.callback
     if folder is not None:
         with folder.writing():
             watchers.board = Board(folder.path, config, history)

@@ -95,16 +95,12 @@ class Restricted(nn.Module):
 
     def _ranges(self, observations: Tensor) -> list[tuple[Tensor, Tensor]]:
         """What `max_change` allows, if there is one, and what the bounds do. Both end on multiples of the step."""
-        ranges, now, step = (
-            [(self._bound("low", observations), self._bound("high", observations))],
-            self.rules["now"],
-            self.rules["step"],
-        )
+        ranges = [(self._bound("low", observations), self._bound("high", observations))]
+        now = self.rules["now"]
+        step = self.rules["step"]
         if now:
-            previous, change = (
-                observations[:, 2 * now : 2 * now + len(step)],
-                observations.new_tensor(self.rules["max_change"]),
-            )
+            previous = observations[:, 2 * now : 2 * now + len(step)]
+            change = observations.new_tensor(self.rules["max_change"])
             if self.rules["free"]:
                 change = torch.where(_looks_first(observations, now, len(step)), torch.inf, change)
             ranges.insert(0, (previous - change, previous + change))

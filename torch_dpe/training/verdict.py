@@ -94,11 +94,9 @@ class Judge:
         limits: Mapping[str, Any],
         baseline: Any,
     ) -> None:
-        self.problem, self.limits, self.partial = (
-            Problem.of(data, options, scored=held_out),
-            limits,
-            held_out is not None,
-        )
+        self.problem = Problem.of(data, options, scored=held_out)
+        self.limits = limits
+        self.partial = held_out is not None
         self.learner, self.logs = Learner(self.problem), logs_of(self.problem, data)
         if (self.learner.networks.model is None) == (trained.networks.model is None):  # no policy changes these
             shared = {
