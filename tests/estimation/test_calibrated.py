@@ -259,3 +259,8 @@ def test_effort_scales_the_steps_of_every_fit(monkeypatch):
     assert totals[1] / totals[0] == pytest.approx(4, rel=0.1)
     with pytest.raises(dpe.InputError, match="effort is 0"):
         dpe.evaluate(linear(0.6), DATA, effort=0)
+
+
+def test_little_effort_does_not_cut_a_discounted_value_short():
+    result = dpe.evaluate(linear(0.6), SYSTEM.logs(200, horizon=10), gamma=0.95, effort=0.1, estimator="dm")
+    assert result.value == pytest.approx(float(SYSTEM.value(0.6, horizon=None, gamma=0.95)), rel=0.15)

@@ -71,10 +71,13 @@ def roll(
     return Rollouts(*map(torch.stack, zip(*visited, strict=True)), *map(torch.stack, zip(*moves, strict=True)))
 
 
-def from_the_starts(step: Step, target: Target, pool: Pool, effort: Effort) -> tuple[Rollouts, Tensor]:
-    """Whole episodes from each fold's training starts, and the number of the logged episode behind each, [K, n]."""
-    rows, gamma = pool.rows, pool.estimand.gamma
-    faded = math.ceil(min(effort.scale, 1) * math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
+def from_the_starts(step: Step, target: Target, pool: Pool, effort: Effort, reach: float) -> tuple[Rollouts, Tensor]:
+    """Whole episodes from each fold's training starts, and the number of the logged episode behind each, [K, n].
+
+    A gradient of short `reach` needs them only for its reports, so q takes over sooner.
+    """
+    rows, gamma, share = pool.rows, pool.estimand.gamma, 1 if reach == 1 else min(effort.scale, 1)
+    faded = math.ceil(share * math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
     length = int(min(pool.estimand.horizon or math.inf, faded, budgets.LONGEST_ROLLOUT)) if pool.sequential else 1
     count = effort.rollouts(length)
     starts = torch.stack([x[evenly(rows.weights[x], count)] for x in pool.members(pool.starts)])

@@ -105,7 +105,7 @@ class Learner:
     def audit(self, problem: Problem, target: Target, q: FittedQ) -> Audit | None:
         if (model := self.networks.model) is None or (q.values is model and problem.rows.usable.all()):
             return None
-        path, episodes = from_the_starts(model.step, target, problem.pool, problem.effort)
+        path, episodes = from_the_starts(model.step, target, problem.pool, problem.effort, problem.method.reach)
         return Audit.of(model, q.values, target, path, episodes, problem.effort.draws)
 
     def for_others(self, problem: Problem, fit: Nuisances, policies: Sequence[Policy]) -> Nuisances:
