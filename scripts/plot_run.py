@@ -1,4 +1,4 @@
-"""Draw a run's headline curves, as in the README. It needs a run that had an `env`.
+"""Draw a run's headline curves, as in docs/results.md. It needs a run that had an `env`.
 
 python scripts/plot_run.py runs/pendulum docs/images/demo.png
 """

@@ -262,5 +262,6 @@ def test_effort_scales_the_steps_of_every_fit(monkeypatch):
 
 
 def test_little_effort_does_not_cut_a_discounted_value_short():
+    """The logs are worth −20, and so brief a fit of q is still near that."""
     result = dpe.evaluate(linear(0.6), SYSTEM.logs(200, horizon=10), gamma=0.95, effort=0.1, estimator="dm")
-    assert result.value == pytest.approx(float(SYSTEM.value(0.6, horizon=None, gamma=0.95)), rel=0.15)
+    assert result.value == pytest.approx(float(SYSTEM.value(0.6, horizon=None, gamma=0.95)), abs=1)
