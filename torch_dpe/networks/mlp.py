@@ -52,18 +52,22 @@ class MLPs(Fitted):
         return slice(start * self.gates.shape[1], stop * self.gates.shape[1])
 
     def _run(self, x: Tensor, folds: slice, depth: int | None, quick: bool) -> Tensor:
+        """The rows lie along the last axis, where narrow layers are much quicker."""
         gates, layers = self.gates, self.layers
         if folds != ALL:
             gates, members = gates[folds], self._members(folds)
             layers = [(weight[members], bias[members]) for weight, bias in layers]
-        hidden = (x[:, None] * gates[:, :, None]).flatten(0, 1)
-        for weight, bias in layers[:-1]:
-            dtype = fast_dtype(x, weight.shape[-1]) if quick else x.dtype
-            hidden = torch.baddbmm(bias.to(dtype), hidden.to(dtype), weight.to(dtype)).to(x.dtype)
-            hidden = nn.functional.glu(hidden)
+        (weight, bias), *later = layers
+        # A fold's networks all read the same rows, so their first layers are one product.
+        gated = (weight.mT * gates.flatten(0, 1)[:, None]).reshape(len(gates), -1, gates.shape[-1])
+        dtype = fast_dtype(x, weight.shape[-1]) if quick else x.dtype
+        hidden = _layer(gated, bias.view(len(gates), -1, 1), x.mT, dtype).view(*bias.shape[::2], x.shape[1])
+        for weight, bias in later[:-1]:
+            hidden = _layer(weight.mT, bias.mT, nn.functional.glu(hidden, 1), dtype)
+        hidden = nn.functional.glu(hidden, 1)
         if depth is None:
-            hidden = torch.baddbmm(layers[-1][1], hidden, layers[-1][0])
-        return hidden.unflatten(0, gates.shape[:2])
+            hidden = torch.baddbmm(later[-1][1].mT, later[-1][0].mT, hidden)
+        return hidden.mT.unflatten(0, gates.shape[:2])
 
     def forward(self, x: Tensor, folds: slice = ALL, quick: bool = False) -> Tensor:
         """[K, n, I] to [K, G, n, outputs]. If `quick`, wide layers may be multiplied in half the precision."""
@@ -76,3 +80,9 @@ class MLPs(Fitted):
     def relevance(self) -> Tensor:
         """How strongly each input reaches the first layer, [K, G, I]."""
         return self.gates.abs() * self.weight0.norm(dim=-1).view_as(self.gates)
+
+
+def _layer(weight: Tensor, bias: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
+    if dtype == x.dtype:
+        return torch.baddbmm(bias, weight, x)
+    return torch.baddbmm(bias.to(dtype), weight.to(dtype), x.to(dtype)).to(x.dtype)
