@@ -227,6 +227,30 @@ def test_what_the_fit_misses_of_the_state_does_not_pass_for_an_effect_of_the_act
     assert covers(found, 0) and abs(found.value) < 0.85 * abs(gain().value)
 
 
+def test_the_calibration_fits_best_where_the_policy_acts(monkeypatch):
+    s, a, luck = noise(3, 8000, 1)
+    data = bandit(s, a, a.abs() + 0.05 * luck)
+
+    def error():
+        return dpe.evaluate(linear(0.0, 1.5), data, nuisances=dpe.Sieve(degree=1), bandwidth=0.7).value - 1.5
+
+    focused = error()
+    monkeypatch.setattr("torch_dpe.settings.budgets.LEAST_FOCUS", 1.0)
+    assert abs(focused) < 0.9 * abs(error())
+
+
+def test_no_row_pulls_much_harder_than_the_rest():
+    s, a, luck = noise(3, 500, 1)
+
+    def hardest(**options):
+        objective = dpe.MPGK(bandit(s, a, a * s**2 + luck), nuisances=dpe.Sieve(degree=3), **options)
+        objective.refit(linear(0.0))
+        return objective.solution.forces.coefficients.abs()
+
+    free = hardest()
+    assert hardest(max_coefficient=2).max() == pytest.approx(2 * free.mean()) and free.max() > 5 * free.mean()
+
+
 def test_a_constant_in_the_rewards_changes_no_interval():
     arrays = arrays_of(SYSTEM.logs(200, horizon=6))
     plain, raised = (

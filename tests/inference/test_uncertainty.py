@@ -12,7 +12,7 @@ from scipy import stats
 import torch_dpe as dpe
 from torch_dpe.inference.differences import with_control
 from torch_dpe.inference.estimates import critical
-from torch_dpe.inference.ladder import Rung, unseen_bias
+from torch_dpe.inference.ladder import Rung, gaps_by_halving
 from torch_dpe.inference.scores import Scores, toward_the_model
 from torch_dpe.settings import budgets
 
@@ -123,8 +123,18 @@ def test_weighing_against_a_good_model_narrows_the_interval(monkeypatch):
     assert covers(weighed, SYSTEM.value(0.6, horizon=10)) and weighed.stderr < 0.9 * result().stderr
 
 
+def rung(bandwidth, scores, gap):
+    return Rung(torch.tensor([bandwidth]), Scores(scores, torch.zeros(400), {"model": torch.tensor([gap])}), scores)
+
+
+@pytest.mark.parametrize(("narrow", "kept"), [(-1.0, -1.0), (9.0, -4.0)])
+def test_what_a_narrower_kernel_closes_of_the_gap_to_the_model_is_not_counted(narrow, kept):
+    ladder = [rung(h, noise(400, 1), gap) for h, gap in ((1.0, -4.0), (0.7, 0.0), (0.5, narrow), (0.35, 0.0))]
+    assert float(gaps_by_halving(ladder, 0)["model"]) == kept
+
+
 def test_a_smoothing_bias_that_noise_would_hide_is_allowed_for():
     wide, luck = noise(2, 400, 1).double()
-    ladder = [Rung(torch.tensor([h]), Scores(x, torch.zeros(400)), x) for h, x in ((1.0, wide), (0.5, wide + luck))]
-    assert float(unseen_bias(ladder, 0)) == pytest.approx(float(luck.std()) / 20 / 2)
+    ladder = [rung(1.0, wide, 0.0), rung(0.5, wide + luck, 0.0)]
+    assert float(gaps_by_halving(ladder, 0)["unseen_smoothing"]) == pytest.approx(float(luck.std()) / 20 / 2)
     assert dpe.evaluate(linear(0.6), one_step(500), nuisances="sieve").diagnostics["error_from_unseen_smoothing"] > 0

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import DivergenceError
 from ..settings import thresholds
 from .estimates import BeyondLogs
-from .ladder import Rung, unseen_bias, with_bias
+from .ladder import Rung, gaps_by_halving, with_bias
 from .results import Evaluation, Gradient
 from .scores import Scores, toward_the_model
 
@@ -45,7 +45,7 @@ class Setting:
 def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: Setting) -> tuple[Evaluation, Scores]:
     scores, faults, remarks = with_bias(ladder, at), list(diagnosis.faults), list(diagnosis.remarks)
     if setting.calibrated:  # a fit rounds off the peaks that a good policy sits on, and a wide kernel leaves that in
-        scores = replace(scores, gaps=scores.gaps | {"unseen_smoothing": unseen_bias(ladder, at)})
+        scores = replace(scores, gaps=scores.gaps | gaps_by_halving(ladder, at))
     if (modelled := ladder[at].modelled) is not None:
         scores = toward_the_model(scores, modelled)
     value, stderr, systematic = float(scores.mean), float(scores.stderr), float(scores.systematic)

@@ -61,8 +61,13 @@ def with_bias(ladder: Sequence[Rung], at: int) -> Scores:
     return replace(ladder[at].scores, gaps=ladder[at].scores.gaps | {"smoothing": biases(ladder)[at]})
 
 
-def unseen_bias(ladder: Sequence[Rung], at: int) -> Tensor:
-    """A smoothing bias [D] that half of the bandwidth could not tell from noise: half their gap's standard error."""
+def gaps_by_halving(ladder: Sequence[Rung], at: int) -> dict[str, Tensor]:
+    """What half of the bandwidth tells of a calibrated value's errors.
+
+    A smoothing bias of half the standard error between the two would go unseen. And what closes of the gap to the model
+    was the smoothing of its prediction, which the value does not suffer.
+    """
     sizes = torch.stack([rung.bandwidth.log().mean() for rung in ladder])
-    half = int((sizes - sizes[at] + math.log(2)).abs().argmin())
-    return (ladder[at].scores - ladder[half].scores).stderr / 2
+    own, half = ladder[at].scores, ladder[int((sizes - sizes[at] + math.log(2)).abs().argmin())].scores
+    wide, narrow = own.gaps["model"], half.gaps["model"]
+    return {"unseen_smoothing": (own - half).stderr / 2, "model": narrow.where(narrow.abs() < wide.abs(), wide)}
