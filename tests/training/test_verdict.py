@@ -1,6 +1,7 @@
 """The verdict, and the safe policy."""
 
 import json
+import math
 
 import pytest
 import torch
@@ -22,8 +23,8 @@ def test_a_point_on_the_way_lies_between_its_two_rounds():
     path = Path(16)
     for done in range(17):
         path.record(done, linear(float(done**2)))
-    assert [path.at(x, linear(0.0)).weight.item() for x in path.points] == [36, 2.5, 0.375]
-    assert sorted(path.states) == [0, 1, 2, 6]
+    assert [path.at(x, linear(0.0)).weight.item() for x, *_ in path.stretches] == [36, 2.5, 0.375]
+    assert sorted(path.states) == [0, 1, 2, 3, 4, 6, 9, 10, 15]
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +75,15 @@ def test_the_chances_of_a_false_claim_add_up_to_five_percent(monkeypatch):
     assert (
         sum(chances) == pytest.approx(0.05) and chances[0] == 0.025 and len(chances) == 1 + len(thresholds.SAFE_POINTS)
     )
+
+
+@pytest.mark.parametrize(("good", "safe"), [((0, 7), 6), ((0, 4), 3.75), ((0, 1), 0.9375), ((2, 4), 0)])
+def test_the_safe_policy_goes_on_along_a_stretch_only_for_as_long_as_it_passes(good, safe, monkeypatch):
+    tried, at = [], Path.at
+    monkeypatch.setattr(Path, "at", lambda path, point, like: tried.append(point) or at(path, point, like))
+    monkeypatch.setattr(verdict.Finding, "passes", lambda *_: good[0] < tried[-1] < good[1])
+    data, settings = bandit(S[:200], Z[:200], LUCK[:200]), BRIEF | {"steps": 1, "hidden": [4]}
+    assert dpe.train(data, rounds=16, holdout=0.2, **settings).to_dict()["safe"]["round"] == safe
 
 
 class Partly(torch.nn.Linear):
@@ -175,7 +185,7 @@ def test_the_slopes_error_is_the_product_of_the_fits_errors():
     """Each of four folds leaves out a quarter of the rows, whose means are independent."""
     parts = noise(2, 4, 20_000, 1)
     usual, outcomes = (x * (own.sum(0) - own) / 3 for x, own in zip((0.2, 5.0), parts, strict=True))
-    assert slope_errors(usual, outcomes).item() == pytest.approx(0.2 * 5 / 3, rel=0.03)
+    assert slope_errors(usual[..., 0], outcomes).item() == pytest.approx(0.2 * 5 / 3, rel=0.03)
 
 
 @pytest.mark.slow
@@ -190,3 +200,15 @@ def test_the_interval_grows_with_the_distance_where_the_fits_miss_what_sways_bot
     run = dpe.train(data, progress=False, log_every=0)
     allowed = exploitable(objective.networks, [objective.problem.policy(run.policy)], None).item()
     assert run.comparison.difference("trained").systematic > allowed > 0.1
+
+
+def test_independent_errors_in_several_actions_add_up_as_their_squares():
+    states, explore = noise(2, 600, 4, seed=4)
+    objective = dpe.MPGK(bandit(states, (2 * states).sin() + explore, states[:, :1].abs() + LUCK[:600]), effort=0.1)
+    objective.learner.prepare()
+
+    def error(move):
+        moved, still = (objective.problem.policy(lambda s, x=x: 0 * s + x) for x in (move, 0))
+        return exploitable(objective.networks, [moved], still).item()
+
+    assert error(1) == pytest.approx(math.hypot(*map(error, torch.eye(4))), rel=0.25)

@@ -60,6 +60,7 @@ NEGLIGIBLE_TAIL = 1e-3  # a share of the sum after the time limits that needs no
 FEWEST_HELD_OUT = 3  # episodes
 FALSE_CLAIMS = 0.05  # the chance that the safe policy is said to beat the logs and does not
 SAFE_POINTS = (3 / 8, 3 / 32, 3 / 128)  # shares of the rounds; the actor moves fastest at first
+SAFE_STEPS = (1.0, 1.6, 2.5)  # multiples of such a point, which are tried in turn for as long as they pass
 MOST_BOUNDED_SHARE = 0.5  # of the policy's time outside the logs, up to which a lower bound may stand for its value
 POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such time is counted as earning
 

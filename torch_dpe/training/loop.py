@@ -171,12 +171,15 @@ def _conclude(ascent: Ascent, judge: Judge | None, baseline: nn.Module | None, r
     climbers = (ascent.actor, *ascent.understudies)
     for climber in climbers:
         climber.path.record(rounds, climber.inner, always=True)
-    points = [rounds, *(point for point in ascent.actor.path.points if point < rounds)]
-    candidates = {point: [x.ruled(x.path.at(point, x.inner)).eval() for x in climbers] for point in points}
-    start = ascent.actor.ruled(ascent.actor.path.at(0, ascent.actor.inner)).eval()
+
+    def at(point: float) -> list[nn.Module]:
+        return [x.ruled(x.path.at(point, x.inner)).eval() for x in climbers]
+
+    stretches = [[x for x in points if x < rounds] for points in ascent.actor.path.stretches if points[0] < rounds]
+    start = at(0)[0]
     floor = None if ascent.starts_from_clone or baseline is not None or not rounds else start
-    found = None if judge is None else judge(candidates, floor)
-    safe = candidates[found.safe_round][0] if found and found.safe else start if baseline is None else baseline
+    found = None if judge is None else judge(at, rounds, stretches, floor)
+    safe = at(found.safe_round)[0] if found and found.safe else start if baseline is None else baseline
     fallback = "the starting policy" if baseline is None else "the baseline itself"
     return Run(
         ascent.policy.eval(),

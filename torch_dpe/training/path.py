@@ -15,8 +15,9 @@ class Path:
     """It keeps only the rounds on either side of the points that the safe policy is chosen from."""
 
     def __init__(self, rounds: int) -> None:
-        self.points = [share * rounds for share in thresholds.SAFE_POINTS if rounds]  # furthest first
-        self.wanted = {0, *map(math.floor, self.points), *map(math.ceil, self.points)}
+        # The furthest stretch comes first, and each one runs forward.
+        self.stretches = [[share * rounds * x for x in thresholds.SAFE_STEPS] for share in thresholds.SAFE_POINTS]
+        self.wanted = {0} | {whole(x) for points in self.stretches for x in points for whole in (math.floor, math.ceil)}
         self.states: dict[int, dict[str, Tensor]] = {}
 
     def record(self, done: int, policy: nn.Module, *, always: bool = False) -> None:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
@@ -107,29 +107,39 @@ class Judge:
         self.everyone = logging_value(whole, trained.settings)
         self.baseline = None if baseline is None else checked(self.problem, baseline)
 
-    def __call__(self, candidates: Mapping[float, Sequence[nn.Module]], start: nn.Module | None) -> Judgement:
-        """From the last round back, each with the actor and then its understudies. None may fall below the `start`.
+    def __call__(
+        self,
+        at: Callable[[float], Sequence[nn.Module]],
+        rounds: int,
+        stretches: Sequence[Sequence[float]],
+        start: nn.Module | None,
+    ) -> Judgement:
+        """`at` gives the actor and its understudies at a point on their way. None may fall below the `start`.
 
-        Half of the chance of a false claim goes to the last round, and half is shared among the earlier points. So the
-        furthest that passes may be kept, however many were tried.
+        Half of the chance of a false claim goes to the last round, and half is shared among the earlier `stretches`.
+        Along one of those, a point that passes hands its chance on to the next, so the furthest may be kept.
         """
-        last, floor = None, None
-        for point, (policy, *understudies) in candidates.items():
-            chance = thresholds.FALSE_CLAIMS / 2 / (1 if last is None else len(candidates) - 1)
+        floor = cache(lambda: -math.inf if start is None else self._valued([start]).result.value)
+
+        def tried(point: float, chance: float) -> tuple[Finding, bool]:
+            (policy, *understudies), final = at(point), point == rounds
             jobs = [partial(self._valued, x) for x in ([policy], understudies) if x]
-            self.learner.prepare()
-            values = side_by_side(jobs, self.learner.parallel and last is None)
+            values = side_by_side(jobs, self.learner.parallel and final)
             found = self._finding(own := next(values))
-            if understudies and (last is None or found.passes(chance)):
+            if understudies and (final or found.passes(chance)):
                 found = self._finding(less_hopeful(own, next(values)))
-            last = last or found
-            if found.passes(chance):
-                if start is not None and not found.broken_already:
-                    floor = self._valued([start]).result.value if floor is None else floor
-                if floor is None or own.result.value >= floor:
-                    return Judgement(last, point, found)
-        assert last is not None
-        return Judgement(last, 0, None)
+            return found, found.passes(chance) and (bool(found.broken_already) or own.result.value >= floor())
+
+        self.learner.prepare()
+        last, passed = tried(rounds, thresholds.FALSE_CLAIMS / 2)
+        judgement = Judgement(last, rounds, last) if passed else Judgement(last, 0, None)
+        for points in stretches:
+            for point in points if judgement.safe is None else ():
+                found, passed = tried(point, thresholds.FALSE_CLAIMS / 2 / len(stretches))
+                if not passed:
+                    break
+                judgement = Judgement(last, point, found)
+        return judgement
 
     def _valued(self, policies: Sequence[Any]) -> Valued:
         wrapped = [x if isinstance(x, Policy) else self.problem.policy(x) for x in policies]
