@@ -7,6 +7,7 @@ import torch
 from problems import (
     QUICK,
     SYSTEM,
+    TINY,
     TWO_ACTIONS,
     arrays_of,
     bandit,
@@ -20,6 +21,9 @@ from problems import (
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear_nuisances import TrueNuisances
+from torch_dpe.inference.infer import Diagnosis, Setting, infer_value
+from torch_dpe.inference.ladder import Rung
+from torch_dpe.inference.scores import Scores
 from torch_dpe.model.dynamics import Dynamics
 
 DATA, TRUTH = SYSTEM.logs(3000, horizon=4), float(SYSTEM.value(0.4, horizon=4))
@@ -237,6 +241,24 @@ def test_the_calibration_fits_best_where_the_policy_acts(monkeypatch):
     focused = error()
     monkeypatch.setattr("torch_dpe.settings.budgets.LEAST_FOCUS", 1.0)
     assert abs(focused) < 0.9 * abs(error())
+
+
+def test_w_does_not_blow_up_where_a_long_horizon_leaves_few_rows_for_each_step():
+    policy, data = linear(0.6), SYSTEM.logs(12, horizon=150)
+    objective = dpe.MPGK(data, nuisances=TINY, bandwidth=0.05)
+    objective.refit(policy)
+    w = objective.nuisances(0).w(data.observations, data.steps)
+    assert w.min() >= 0 and w.mean() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(("size", "reliable"), [(5.0, True), (50.0, False)])
+def test_a_correction_that_is_noisier_than_one_episode_is_left_out_and_not_reliable(size, reliable):
+    corrections, folds = 1 + size * torch.tensor([[-1.0], [1.0]]).repeat(50, 1).double(), torch.arange(100) // 50
+    rung = Rung(torch.ones(1), Scores(3 + corrections, folds, {"model": torch.zeros(1)}), corrections)
+    sound = Diagnosis({}, [], [], None, torch.ones(1), torch.ones(1))
+    result, _ = infer_value([rung], 0, sound, Setting("mdr", True, True, (-100, 100), spread=2.0))
+    assert result.reliable == reliable and result.value == pytest.approx(4 if reliable else 3)
+    assert any("less than one episode" in x for x in result.warnings) != reliable
 
 
 def test_no_row_pulls_much_harder_than_the_rest():

@@ -30,7 +30,7 @@ class FoldNuisances:
         self._horizon = problem.estimand.horizon
         self._like = rows.observations
         self._q_head, self._w_head = fold.q_head(0, tangents, directions), fold.w_head(kernel, tangents, directions)
-        self._ratio_head = fold.flow(kernel).head if isinstance(fold.held.w, Basis) else None
+        self._ratio_head = fold.flow(kernel).head if fold.solves_w else None
 
     def _arguments(self, *columns: Any, steps: Any) -> list[Tensor]:
         tensors = [torch.as_tensor(column).to(self._like) for column in columns]

@@ -18,7 +18,7 @@ from ..networks.remoteness import nearest
 from ..networks.tensors import chunked, slope_of
 from ..nuisances.d_q import BellmanHead
 from ..nuisances.d_w import FlowHead
-from ..nuisances.interface import Basis, Nuisances, base_of, q_basis, w_basis
+from ..nuisances.interface import Basis, LearnedBasis, Nuisances, base_of, q_basis, w_basis
 from ..nuisances.time_blocks import TimeBlocks, count_blocks
 from ..problem.pool import Pool
 from ..problem.problem import Problem
@@ -176,10 +176,21 @@ class Fold:
             )
         return self._heads[id(kernel)]
 
+    @cached_property
+    def solves_w(self) -> bool:
+        """The flow equation rests on the logs alone, so it corrects what the model taught.
+
+        It cannot where steps have to share a head: a large ρ on the earlier of them would hold the visits there.
+        """
+        w, horizon = self.train.w, self.problem.estimand.horizon
+        if isinstance(w, LearnedBasis) and self.problem.method.reach == 1 and horizon:
+            return count_blocks(horizon, *self.train.state_features.shape) == horizon
+        return isinstance(w, Basis)
+
     def w(self, kernel: Kernel) -> Tensor:
-        """On the held-out rows. The flow equation rests on the logs alone, so it corrects what the model taught."""
+        """On the held-out rows."""
         held = self.held
-        if not isinstance(held.w, Basis):
+        if not self.solves_w:
             return held.base
         return held.base * held.expand(held.state_features, self.flow(kernel).head)[:, 0]
 

@@ -52,7 +52,12 @@ def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: 
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
     few = diagnosis.numbers.get("effective_transitions", math.inf) < thresholds.FEWEST_EFFECTIVE_ROWS
-    if few and setting.calibrated and setting.chose_bandwidth:
+    if noisy := setting.calibrated and stderr > setting.spread:
+        faults.append(
+            f"The correction's sampling error, {stderr:.3g}, is more than the spread of the logged returns, so the "
+            "logs say less than one episode of the policy would. Shorten the horizon, or give a discount."
+        )
+    if (few or noisy) and setting.calibrated and setting.chose_bandwidth:
         correction = float(ladder[at].corrections.mean() if modelled is None else value - modelled.mean())
         remarks.append(f"The value leaves out the correction, {correction:.3g}, as mere noise.")
         value, systematic = value - correction, math.hypot(systematic, correction)
