@@ -139,6 +139,12 @@ def test_it_refits_itself_and_holds_the_actor_near_the_last_solve_meanwhile():
     assert objective.refits == 3 and gains[59] > 0.6 and max(gains) < 1.8  # unheld, it would be at 3.2 by then
 
 
+def test_an_estimate_keeps_no_graph_through_the_critics_parameters():
+    objective = dpe.MPGK(DATA, critic=Critic(), nuisances=TINY)
+    objective.refit(linear(0.5))
+    assert not objective.fit.audit.sums.requires_grad
+
+
 def test_metrics_are_floats_under_tensorboards_tags():
     objective = dpe.MPGK(DATA, nuisances=TINY)
     with pytest.raises(dpe.InputError, match="refit"):

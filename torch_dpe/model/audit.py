@@ -32,6 +32,7 @@ class Audit:
     draws: int  # of the model, for each half of a row's expected δ
 
     @staticmethod
+    @torch.no_grad()
     def of(model: Outcomes, q: Critic, target: Target, path: Rollouts, episodes: Tensor, draws: int) -> Audit:
         (sums, carried), pool = path.jumps(), model.pool
         low, high = (

@@ -34,7 +34,11 @@ class FlowHead:
         within, onward = blocks.links(
             features * carried.where(carried > 1e-12 * carried.mean(), 0).to(features), features
         )
-        self.weighted, self.per_logged = self._gram(self.ratios), torch.linalg.inv(self._gram(mass[:, None]))
+        logged = self._gram(mass[:, None])
+        if partition:  # a cell counts for one usual row at least, or a stray arrival would get a w without bound
+            cells, rows = logged.diagonal(dim1=1, dim2=2), blocks.project(features, (mass > 0)[:, None]).sum(1)
+            logged = cells.maximum(cells.sum(1, True) / rows.clamp(min=1)).diag_embed()
+        self.weighted, self.per_logged = self._gram(self.ratios), torch.linalg.inv(logged)
         self.chain = Chain(torch.linalg.inv(self.weighted - within), onward)
         self.normalised = self.chain.forward(blocks.project(features, starts[:, None]))
         self.head = self.per_logged @ self.weighted @ self.normalised
