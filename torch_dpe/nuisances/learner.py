@@ -85,7 +85,7 @@ class Learner:
         given = None if estimator.q_at == "none" or not self.fit_q else given_q(self.fit_q, pool, target)
         if isinstance(model, Dynamics) and problem.method.imagined:
             earlier = given.values if given else networks.q if networks.q.fitted else None
-            imagined = self.imagine(problem, target, earlier, networks.imagination, generator)
+            imagined = self.imagine(problem, target, earlier, networks.imagination, generator, bool(given))
             lessons = imagined.path
         elif isinstance(model, Dynamics) and estimator.q_at != "none" and not given:
             lessons = roll(model.step, target, *self._lessons(problem, generator), generator)
@@ -130,7 +130,7 @@ class Learner:
         generator: torch.Generator,
         brief: bool = False,
     ) -> Imagined:
-        """If `brief`, only as many roll-outs as are differentiated."""
+        """If `brief`, they teach no q, so only as many are made as are differentiated."""
         model = self.networks.model
         assert isinstance(model, Dynamics)
         caution = self._caution if problem.method.caution else None
