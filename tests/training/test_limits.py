@@ -38,6 +38,8 @@ def test_the_actor_goes_up_to_its_limit_and_the_logs_vouch_for_both(limit, most,
     assert run.verdict == "better" and run.limits == {"harm": "kept"} and most - 0.6 < harm(run.safe_policy) < most
     line = EventAccumulator(str(tmp_path / "curves" / "limit")).Reload().Scalars("0_headline/cost_harm")
     assert line[-1].value == pytest.approx(most, abs=0.2)
+    costs = torch.tensor([record["cost_harm/estimate"] for record in run.history])
+    assert costs.max() < most and costs.diff().min() > -0.1  # it neither overshoots nor swings
 
 
 @pytest.mark.slow

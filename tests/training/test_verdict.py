@@ -27,6 +27,13 @@ def test_a_point_on_the_way_lies_between_its_two_rounds():
     assert sorted(path.states) == [0, 1, 2, 3, 4, 6, 9, 10, 15]
 
 
+def test_a_straight_way_passes_by_an_overshoot():
+    path = Path(4, straight=True)
+    for done, weight in enumerate([0.0, 9.0, 7.0, 3.0, 2.0]):
+        path.record(done, linear(weight), always=done == 4)
+    assert path.at(3, linear(0.0)).weight.item() == 1.5
+
+
 @pytest.fixture(scope="module")
 def runaway(tmp_path_factory):
     """More is better as far as the logs go, so an actor with no fence leaves them."""

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..data.transitions import following
 from ..formulas.scores import ratio
 from ..formulas.terms import Terms
-from ..inference.results import Evaluation
 from ..inference.scores import effective_size
 from ..nuisances.interface import Nuisances
 from ..nuisances.learner import Learner
@@ -21,26 +20,24 @@ from .linearised import ROUTES
 from .logging_value import logging_value
 from .psi import summed
 from .solution import Solution
-from .steps import value_from
+from .steps import Valued, value_from
 
 
 @dataclass(frozen=True)
 class Report:
     scalars: dict[str, float]
-    value: Evaluation
+    valued: Valued
 
 
-def value_of(problem: Problem, nuisances: Nuisances, known: Terms | None = None) -> Evaluation:
+def value_of(problem: Problem, nuisances: Nuisances, known: Terms | None = None) -> Valued:
     """From the starts, whatever the gradient's reach, and with a brief look at the overlap."""
     method = replace(problem.method, name="mdr", reach=1.0, imagined=0.0)
-    return value_from(
-        replace(problem, method=method, effort=problem.effort.times(1 / 4)), [nuisances], (), known
-    ).result
+    return value_from(replace(problem, method=method, effort=problem.effort.times(1 / 4)), [nuisances], (), known)
 
 
 def report(problem: Problem, nuisances: Nuisances, solution: Solution, learner: Learner) -> Report:
-    known = solution.linearised[0].whole.at(solution.rung)
-    value = value_of(problem, nuisances, known)
+    valued = value_of(problem, nuisances, solution.linearised[0].whole.at(solution.rung))
+    value = valued.result
     logging = [float(x.mean) for x in logging_value(learner.problem, learner.settings)]
     scalars = {"value/reliable": float(value.reliable)}
     outcomes = {"value": value} | {f"cost_{name}": cost for name, cost in value.costs.items()}
@@ -48,7 +45,7 @@ def report(problem: Problem, nuisances: Nuisances, solution: Solution, learner: 
         found = zip(("estimate", "low", "high", "logging"), (result.value, *result.interval(), logged), strict=True)
         scalars |= {f"{name}/{tag}": x for tag, x in found}
     return Report(
-        scalars | {name: float(x) for name, x in _of_the_gradient(problem, nuisances, solution).items()}, value
+        scalars | {name: float(x) for name, x in _of_the_gradient(problem, nuisances, solution).items()}, valued
     )
 
 

@@ -60,6 +60,7 @@ NEGLIGIBLE_TAIL = 1e-3  # a share of the sum after the time limits that needs no
 FEWEST_HELD_OUT = 3  # episodes
 FALSE_CLAIMS = 0.05  # the chance that the safe policy is said to beat the logs and does not
 SAFE_POINTS = (3 / 8, 3 / 32, 3 / 128)  # shares of the rounds; the actor moves fastest at first
+SAFE_POINTS_UNDER_LIMITS = (7 / 8, 3 / 8, 3 / 32)  # a limit that is only just missed needs only a small step back
 SAFE_STEPS = (1.0, 1.6, 2.5)  # multiples of such a point, which are tried in turn for as long as they pass
 MOST_BOUNDED_SHARE = 0.5  # of the policy's time outside the logs, up to which a lower bound may stand for its value
 POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such time is counted as earning
@@ -73,8 +74,8 @@ LEAPING_STATES = 0.05  # the share of the states that must have such a peak
 LEAP_ROUNDS = 4  # rounds' worth of steps in which the actor goes there
 
 # Limits in training
-SPARE_MARGIN = 1.0  # standard errors kept in hand, besides the verdict's own
-PRICE_RATE = 0.1  # the share of the way that a price moves in a step
+SPARE_MARGIN = 1.5  # standard errors kept in hand, since the verdict has its own estimate and a wider interval
+PRICE_RATE = 0.3  # the share of the way that a price moves in a step
 HIGHEST_PRICE = 20.0  # as a multiple of that at which a cost pulls as hard as the reward
 
 # A user's critic is for other rewards or another discount if those leave only this share of its residuals' variance

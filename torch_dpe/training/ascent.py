@@ -41,6 +41,7 @@ from .guard import Guard
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
 from .search import curvature, leaps
+from .verdict import less_hopeful
 
 
 class Ascent:
@@ -137,16 +138,16 @@ class Ascent:
         if not self.config.limits:
             return torch.zeros(0, device=self.objective.problem.device)
         problem, part, rooms = self.objective.problem, self.objective.part, []
-        results = [self.report().value, *([] if others is None else [value_of(part, others)])]
+        own = self.report().valued
+        costs = (own if others is None else less_hopeful(own, value_of(part, others))).result.costs
         logging = logging_value(problem, self.objective.learner.settings)
         exploited = exploitable(self.objective.networks, [part.policy(self.policy)], None)
         for outcome, (name, limit) in zip(self.objective.outcomes[1:], self.limits().items(), strict=True):
-            costs = [result.costs[name] for result in results]
             # Against the logs' own cost, that estimate's error counts too.
             error = float(logging[outcome].stderr) * (self.config.limits[name] == LOGS)
-            margin = max(math.hypot(cost.stderr, cost.systematic, error, exploited[outcome]) for cost in costs)
-            margin *= critical(0.95, costs[0].episodes) + thresholds.SPARE_MARGIN
-            rooms.append(limit - max(cost.value for cost in costs) - margin)
+            margin = math.hypot(costs[name].stderr, costs[name].systematic, error, exploited[outcome])
+            room = limit - costs[name].value - margin * (critical(0.95, costs[name].episodes) + thresholds.SPARE_MARGIN)
+            rooms.append(min(room, room / 2))  # a cost that curves upward outruns its gradient
         return torch.tensor(rooms, device=problem.device) * self._scale()
 
     def _scale(self) -> float:

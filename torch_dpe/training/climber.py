@@ -49,7 +49,9 @@ class Climber:
         self.optimizer = (torch.optim.Adam if config.optimizer == "adam" else torch.optim.SGD)(
             self.parameters, foreach=True
         )
-        self.path, self.prices = Path(self.rounds), Prices(limits)
+        if limits and config.optimizer == "adam":  # with more momentum, the actor and the prices chase each other
+            self.optimizer.param_groups[0]["betas"] = (0.5, 0.999)
+        self.path, self.prices = Path(self.rounds, straight=bool(limits)), Prices(limits)
 
     def ruled(self, inner: nn.Module) -> nn.Module:
         return inner if self.rules is None else Restricted(inner, self.rules)
@@ -116,7 +118,9 @@ class Climber:
     def _rate(self, turn: int, step: int) -> float:
         """It falls over the second half of the run. Under limits each round ends at rest, or the prices would swing."""
         within = step / self.steps
-        return min(1, 2 - 2 * (turn + within) / self.rounds) * (1 - within if self.config.limits else 1)
+        if self.config.limits:
+            return min(1, 2 - 2 * turn / self.rounds) * (1 - within)
+        return min(1, 2 - 2 * (turn + within) / self.rounds)
 
     def _step(self, loss: Tensor, gains: list[Tensor] | None) -> None:
         self.optimizer.zero_grad()

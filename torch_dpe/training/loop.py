@@ -137,8 +137,8 @@ class Watchers:
             "round": turn,
             "time": time.time(),
             "scalars": scalars,
-            "weights": found.value.weights,
-            "warnings": found.value.warnings,
+            "weights": found.valued.result.weights,
+            "warnings": found.valued.result.warnings,
         }
 
     def save(self, policy: nn.Module, file: Path, whole: bool = True) -> None:

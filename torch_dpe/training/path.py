@@ -14,10 +14,13 @@ from ..settings import thresholds
 class Path:
     """It keeps only the rounds on either side of the points that the safe policy is chosen from."""
 
-    def __init__(self, rounds: int) -> None:
+    def __init__(self, rounds: int, straight: bool = False) -> None:
+        """A `straight` path keeps only its two ends. An actor may overshoot a limit before it settles under it."""
         # The furthest stretch comes first, and each one runs forward.
-        self.stretches = [[share * rounds * x for x in thresholds.SAFE_STEPS] for share in thresholds.SAFE_POINTS]
-        self.wanted = {0} | {whole(x) for points in self.stretches for x in points for whole in (math.floor, math.ceil)}
+        shares = thresholds.SAFE_POINTS_UNDER_LIMITS if straight else thresholds.SAFE_POINTS
+        self.stretches = [[share * rounds * x for x in thresholds.SAFE_STEPS] for share in shares]
+        points = [] if straight else [x for stretch in self.stretches for x in stretch]
+        self.wanted = {0} | {whole(x) for x in points for whole in (math.floor, math.ceil)}
         self.states: dict[int, dict[str, Tensor]] = {}
 
     def record(self, done: int, policy: nn.Module, *, always: bool = False) -> None:

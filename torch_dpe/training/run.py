@@ -107,6 +107,8 @@ class Run:
         if found.safe is found.last:
             return f"{goal}The safe policy is the new policy."
         when = f"after {found.safe_round:.2g} of the {self._rounds} rounds"
+        if self.config.limits:
+            when = f"at {found.safe_round / self._rounds:.0%} of the straight way from the start to the new policy"
         return f"{goal}The safe policy is the actor {when}. It gains {found.safe.gain}."
 
 
