@@ -49,6 +49,18 @@ def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it():
     assert found.value == pytest.approx(sum(0.95**t for t in range(9)), abs=0.6)
 
 
+def test_where_episodes_can_fail_a_roll_out_far_from_the_logs_ends():
+    """Each step pays 1, and one in twenty ends. x stays within ±1, but the policy moves it by 1 in each step."""
+    rng = np.random.default_rng(0)
+    x, ended = rng.uniform(-1, 1, 4000), rng.random(4000) < 0.05
+    ended[-1] = True
+    logs = {"observations": x[:, None], "actions": (np.roll(x, -1) - x)[:, None], "rewards": 1 + 0 * x}
+    nuisances = dpe.Neural(width=16, steps=50, model_steps=50, behavior_steps=50, ratio_steps=10)
+    data = dpe.load(logs | {"terminals": ended})
+    found = dpe.evaluate(lambda s: 0 * s + 1, data, gamma=0.95, estimator="dm", nuisances=nuisances)
+    assert 2 < found.value < 3.5  # it passes 2.2 in under three steps on average, and would otherwise earn 10
+
+
 def test_the_model_reaches_the_closed_form():
     nuisances = dpe.Neural(width=32, steps=200, model_steps=300, ratio_steps=10)
     found = dpe.evaluate(linear(0.6), SYSTEM.logs(1500, horizon=5), nuisances=nuisances)

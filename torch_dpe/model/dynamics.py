@@ -116,9 +116,11 @@ class Dynamics(Outcomes):
         shock = self.shocks.draw(torch.cat([mean, deviation], -1), uniform, folds)
         successors = self.invariants.restore(torch.addcmul(mean, deviation, shock[..., :size]))
         free = estimand.goes_on(steps)
-        if self.terminal.fitted:
-            ends = ends.masked_fill(self.terminal.beyond(successors, folds), 1)
         low, high = self.limits[folds].unbind(1)
+        if self.terminal.fitted:  # the logs may show only some of the ways to fail, so running far from them is one
+            below, above = ~self.columns.piles
+            astray = below & (successors < low[..., :size]) | above & (successors > high[..., :size])
+            ends = ends.masked_fill(self.terminal.beyond(successors, folds) | astray.any(-1), 1)
         successors = self.columns.snap(successors.clamp(low[..., :size], high[..., :size]), shock[..., size:])
         going_on, ending = map(partial(torch.clamp, min=low[..., size:], max=high[..., size:]), outcomes.chunk(2, -1))
         return successors, torch.lerp(going_on, ending, (ends * free)[..., None]), estimand.gamma * (1 - ends) * free
