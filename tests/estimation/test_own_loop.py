@@ -89,6 +89,7 @@ def true_critic(gamma, scale=1.0):
         (true_critic(0.9, 0.1), r"rewards times 0\.(1|09)"),
         (true_critic(0.5), r"discount of about 0\.(4|5)"),
         (true_critic(0.9), None),
+        (lambda s, a: true_critic(0.5)(s, a) - 3, None),  # its shape suggests another discount, but not its level
         (lambda s, a: 0.01 * (s + a), None),
     ],
 )

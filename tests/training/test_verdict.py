@@ -10,6 +10,8 @@ from small_runs import weights
 
 import torch_dpe as dpe
 from torch_dpe.cli import main
+from torch_dpe.estimation.steps import Valued
+from torch_dpe.inference.scores import Scores
 from torch_dpe.settings import thresholds
 from torch_dpe.training import verdict
 from torch_dpe.training.exploitation import exploitable, slope_errors
@@ -147,8 +149,18 @@ def test_an_actor_that_has_learnt_only_noise_is_found_out_by_its_understudies(mo
     data = bandit(states, Z[:600], LUCK[:600])
     settings |= {"nuisances": dpe.Sieve(degree=1), "correction": 1.0, "policy": linear([[0.0] * 40])}
     assert dpe.train(data, **settings).verdict == "undecided"
-    monkeypatch.setattr(verdict, "less_hopeful", lambda own, understudies: own)
+    monkeypatch.setattr(verdict, "less_hopeful", lambda own, *others: own)
     assert dpe.train(data, **settings).verdict == "better"
+
+
+@pytest.mark.parametrize(("gain", "widened"), [(2.5, 2**0.5), (20, 1.01)])
+def test_a_gain_that_luck_could_explain_counts_its_variance_twice(gain, widened):
+    """The understudies agree exactly, so their gap shows nothing. The gain is in standard errors."""
+    logs = Scores(torch.zeros(2000, 1).double(), torch.arange(2000) % 3)
+    scores = Scores(((Z - Z.mean()) / Z.std() * 2000**0.5 + gain).double(), logs.folds)
+    valued = Valued(dpe.evaluate(0.0, bandit(S, Z, LUCK), nuisances="sieve"), [scores])
+    found = verdict.less_hopeful(valued, valued, logs).scores[0]
+    assert torch.hypot(found.stderr, found.systematic).item() == pytest.approx(widened, abs=0.005)
 
 
 @pytest.mark.slow

@@ -59,6 +59,7 @@ NEGLIGIBLE_TAIL = 1e-3  # a share of the sum after the time limits that needs no
 # The verdict of training
 FEWEST_HELD_OUT = 3  # episodes
 FALSE_CLAIMS = 0.05  # the chance that the safe policy is said to beat the logs and does not
+LUCKY_GAIN = 2 * 1.96**2  # variances: the squared gain that shared luck alone reaches one time in twenty
 SAFE_POINTS = (3 / 8, 3 / 32, 3 / 128)  # shares of the rounds; the actor moves fastest at first
 SAFE_POINTS_UNDER_LIMITS = (7 / 8, 3 / 8, 3 / 32)  # a limit that is only just missed needs only a small step back
 SAFE_STEPS = (1.0, 1.6, 2.5)  # multiples of such a point, which are tried in turn for as long as they pass

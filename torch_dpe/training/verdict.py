@@ -19,7 +19,7 @@ from ..estimation.valuing import checked
 from ..inference.differences import paired, with_control
 from ..inference.estimates import LOGGING, Estimate
 from ..inference.results import Comparison, Evaluation
-from ..inference.scores import Scores
+from ..inference.scores import Scores, signal_in_the_mean
 from ..nuisances.learner import Learner
 from ..policies.wrapping import Policy
 from ..problem.options import Options
@@ -127,7 +127,7 @@ class Judge:
             values = side_by_side(jobs, self.learner.parallel and final)
             found = self._finding(own := next(values))
             if understudies and (final or found.passes(chance)):
-                found = self._finding(less_hopeful(own, next(values)))
+                found = self._finding(less_hopeful(own, next(values), self._rival))
             return found, found.passes(chance) and (bool(found.broken_already) or own.result.value >= floor())
 
         self.learner.prepare()
@@ -174,6 +174,11 @@ class Judge:
             ]
         return {} if self.baseline is None else {BASELINE: self._valued([self.baseline])}, logging
 
+    @property
+    def _rival(self) -> Scores:
+        others, logging = self._rivals
+        return others[BASELINE].scores[0] if others else logging[0]
+
     def _finding(self, valued: Valued) -> Finding:
         """Where the policy partly leaves the logs, a lower bound stands in for its value, if that is enough."""
         others, logging = self._rivals
@@ -189,17 +194,21 @@ class Judge:
         return bounded if bounded.verdict == "better" else against(valued)
 
 
-def less_hopeful(own: Valued, understudies: Valued) -> Valued:
+def less_hopeful(own: Valued, understudies: Valued, rival: Scores | None = None) -> Valued:
     """For each outcome, the worse of the actor's estimate and its understudies'.
 
     The actor's has seen the episodes that trained it. Theirs has not, but each fold's luck both trained the others and
-    scores its own, which adds about twice the variance of the gap between the two.
+    scores its own, which adds about twice the variance of the gap between the two. When all the folds were lucky alike there
+    is no gap, so as far as luck could explain a gain over the `rival`, that gain's variance counts twice.
     """
     results, scores = [], []
     for outcome, (first, second) in enumerate(zip(_outcomes(own.result), _outcomes(understudies.result), strict=True)):
         its, theirs = own.scores[outcome], understudies.scores[outcome]
         result, chosen = (second, theirs) if (second.value < first.value) == (outcome == 0) else (first, its)
         shared = 2**0.5 * (theirs - its).stderr
+        if rival is not None and outcome == 0:
+            gain = chosen - rival
+            shared = shared.maximum(gain.stderr * (1 - signal_in_the_mean(gain.total, thresholds.LUCKY_GAIN)) ** 0.5)
         verdicts = {name: getattr(first, name) for name in ("reliable", "warnings", "beyond_logs")}
         results.append(replace(result, systematic=math.hypot(result.systematic, shared), **verdicts))
         scores.append(replace(chosen, gaps=chosen.gaps | {"shared_luck": shared}))
