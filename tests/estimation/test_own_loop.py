@@ -103,6 +103,15 @@ def test_a_critic_for_other_rewards_or_another_discount_is_noticed(critic, messa
             objective.refit(linear(0.5))
 
 
+def test_a_users_critic_is_read_in_imagined_states_only_if_they_are_asked_for():
+    def states(**options):
+        objective = dpe.MPGK(DATA, critic=true_critic(0.9), gamma=0.9, refit_every=5, nuisances=TINY, **options)
+        objective.refit(linear(0.5))
+        return len(objective.solution.forces)
+
+    assert states(imagined=2) == 3 * states()
+
+
 def test_a_critic_that_is_still_learning_is_not_warned_of(recwarn):
     stages = [lambda s, a: 0.01 * (s + a), *(true_critic(gamma) for gamma in (0.3, 0.6, 0.8, 0.9))]
     objective = dpe.MPGK(DATA, critic=lambda s, a: stages[0](s, a), gamma=0.9, nuisances=TINY)
