@@ -198,8 +198,8 @@ def less_hopeful(own: Valued, understudies: Valued, rival: Scores | None = None)
     """For each outcome, the worse of the actor's estimate and its understudies'.
 
     The actor's has seen the episodes that trained it. Theirs has not, but each fold's luck both trained the others and
-    scores its own, which adds about twice the variance of the gap between the two. When all the folds were lucky alike there
-    is no gap, so as far as luck could explain a gain over the `rival`, that gain's variance counts twice.
+    scores its own, which adds about twice the variance of the gap between the two. When all the folds were lucky
+    alike there is no gap, so as far as luck could explain a gain over the `rival`, its variance counts twice.
     """
     results, scores = [], []
     for outcome, (first, second) in enumerate(zip(_outcomes(own.result), _outcomes(understudies.result), strict=True)):
