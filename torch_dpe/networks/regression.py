@@ -142,7 +142,8 @@ class Regression(Fitted):
             patterns.append(depends_on(x, y - of_fold(self.sparse, k)(x), known))
         inexact = self.sparse.left > thresholds.EXACT  # no network should chase rounding
         pattern, used = torch.stack(patterns) & inexact.mT, chance > 0
-        used[..., list(examples.vital)] = True
+        for output in examples.vital:
+            used[..., output] = True
         used = (used | pattern.any(-1)[:, None]) & inexact
         curved, left = used.any(0)[0].nonzero()[:, 0], self.sparse.left * inexact
         self.keep(center=center, scale=scale, left=left, curved=curved, relevant=pattern | self.sparse.used_inputs())
