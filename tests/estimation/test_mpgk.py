@@ -5,6 +5,7 @@ from torch.distributions import Normal
 
 import torch_dpe as dpe
 from torch_dpe.envs.linear import LinearSystem
+from torch_dpe.settings import budgets
 
 
 @pytest.mark.slow
@@ -106,3 +107,14 @@ def test_the_size_of_a_refit_does_not_change_the_estimator():
         dpe.MPGK(data, nuisances=TINY, refit_rows=rows)(policy := linear(0.5)).backward()
         found.append(policy.weight.grad)
     assert torch.equal(*found)
+
+
+def test_rows_that_are_computed_again_in_the_backward_pass_give_the_same_gradient(monkeypatch):
+    objective, policy, found = dpe.MPGK(one_step(10_000), nuisances="sieve"), linear(0.3), []
+    objective.refit(policy)
+    for kept in (1, 8):
+        monkeypatch.setattr(budgets, "KEPT_CHUNKS", kept)
+        calls, loss = [], objective(policy)
+        with policy.register_forward_hook(lambda *_, calls=calls: calls.append(1)):
+            found.append((torch.autograd.grad(loss, policy.weight)[0].item(), len(calls)))
+    assert found[0][0] == pytest.approx(found[1][0]) and [calls for _, calls in found] == [2, 0]

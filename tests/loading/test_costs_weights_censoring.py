@@ -44,6 +44,7 @@ def assert_study(data):
 
 
 def test_a_lost_episode_is_kept_as_far_as_it_was_seen():
+    assert not any("real ending" in note for note in dpe.load(VISITS, **STUDY).notes)
     assert_study(dpe.load(VISITS, **STUDY))
     assert_study(dpe.load(VISITS, **STUDY | {"weights": VISITS.people.to_numpy()}))
     assert_study(dpe.load(VISITS, **STUDY | {"weights": [2, 3, 4, 9]}))

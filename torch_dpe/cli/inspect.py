@@ -44,7 +44,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     facts = {
         "Source": summary["source"],
         "Transitions": f"{summary['transitions']:,} (dropped {summary['dropped_rows']:,})",
-        "Episodes": f"{summary['episodes']:,} (real endings {summary['endings']:,}, time limits "
+        "Episodes": f"{summary['episodes']:,} (real endings {summary['endings']:,}, time limits or drop-outs "
         f"{summary['time_limits']:,}, final observations logged {summary['final_observations']:,})",
         "Lengths": _spread(summary["lengths"]),
         "Rewards": _spread(summary["rewards"]),

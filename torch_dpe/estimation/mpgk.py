@@ -243,10 +243,10 @@ class MPGK(nn.Module):
             total = stiffness * (moves / noise).square().sum() / 2 - len(forces) * (pulls * moves).sum()
             return (total if penalty is None else total + penalty(observations, actions, before).sum()) / len(chosen)
 
-        # Recomputing each chunk in the backward pass keeps memory independent of the number of rows.
+        # Later chunks are computed again in the backward pass, which keeps memory independent of the number of rows.
         chunks = self.problem.workers.share(chosen).split(CHUNK)
-        run = part if len(chunks) == 1 else partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
-        loss = torch.stack([run(chunk) for chunk in chunks]).sum()
+        again = partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
+        loss = torch.stack([(part if i < budgets.KEPT_CHUNKS else again)(x) for i, x in enumerate(chunks)]).sum()
         if torch.is_grad_enabled() and not loss.requires_grad:
             raise InputError("The policy's actions have no gradient. Pass an nn.Module with trainable parameters.")
         if len(forces.rest):

@@ -88,6 +88,7 @@ GOES_ON = 0.8  # the share of the roll-outs that do
 SLOPE_ROLLOUTS = 256  # of each fold, that are differentiated
 LANDMARKS = 2048  # logged states from which the distance to the logs is measured
 ACTOR_BATCH = 256
+KEPT_CHUNKS = 8  # of rows, whose graph a loss keeps
 LARGEST_PULL = 10.0  # on one row's action, as a multiple of the mean
 CURVATURE_ROWS = 1024  # on which q's is measured
 SEARCHED_ACTIONS = 32  # in each state of one-step logs
