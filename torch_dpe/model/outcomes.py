@@ -38,9 +38,9 @@ class Outcomes(Fitted):
             columns = (take(x, chosen) for x in (rows.observations, rows.actions, rows.steps))
             return self.usual.inputs(*columns, means[folds].take_along_dim(chosen[..., None], 1))
 
-        examples = Examples(
-            inputs, outputs, known, pool.members(), (pool.seed, "model"), range(1 + rows.costs.shape[1])
-        )
+        count = rows.outcomes.shape[1]
+        sharp = rows.observations.shape[1], 2 * count  # the outcomes of going on, and of ending
+        examples = Examples(inputs, outputs, known, pool.members(), (pool.seed, "model"), range(count), sharp)
         self.regression.fit(examples, design, plan, pool.workers)
 
     def inputs(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice) -> Tensor:

@@ -16,6 +16,7 @@ from ..settings import budgets, thresholds
 from .descent import Plan, descend
 from .fitted import ALL, Fitted, Scaler, of_fold, only
 from .mlp import MLPs
+from .ridges import Ridges
 from .sampling import draw, seeded, set_aside, take
 from .screening import depends_on
 from .sparse import SparseRegression
@@ -30,6 +31,7 @@ class Examples:
     members: list[Tensor]  # each fold's rows
     key: object  # seeds the fit
     vital: Sequence[int] = ()  # outputs that get networks even where no pattern shows
+    sharp: tuple[int, int] = (0, 0)  # in so many of the first inputs, so many of the first outputs may have ridges
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,11 @@ class Regression(Fitted):
 
     def __init__(self) -> None:
         super().__init__()
-        self.scaler, self.sparse, self.networks = Scaler(), SparseRegression(), MLPs()
+        self.scaler, self.sparse, self.ridges, self.networks = Scaler(), SparseRegression(), Ridges(), MLPs()
 
     def forward(self, x: Tensor, folds: slice = ALL) -> tuple[Tensor, Tensor]:
         standard = self.scaler(x, folds)
-        mean = self.sparse(standard, folds)
+        mean = self._trend(standard, folds)
         deviation = self.left[folds].expand_as(mean)
         if len(curved := self.curved):
             trend = mean.index_select(-1, curved)
@@ -74,6 +76,10 @@ class Regression(Fitted):
         if not len(self.curved):
             return x[..., :0]
         return self.networks.trunk(self.sparse.features(self.scaler(x, folds), folds), folds)[:, 0]
+
+    def _trend(self, standard: Tensor, folds: slice) -> Tensor:
+        smooth = self.sparse(standard, folds)
+        return smooth + self.ridges(standard, folds) if self.ridges.sizes.shape[1] else smooth
 
     def _additions(self, found: Tensor, trend: Tensor, folds: slice) -> tuple[Tensor, Tensor]:
         """The networks' outputs as additions to the mean, and log deviations. Each is [K, copies, n, C], in `unit`s."""
@@ -136,19 +142,35 @@ class Regression(Fitted):
             )
         center, scale, chance = map(torch.stack, zip(*columns, strict=True))
         self.sparse.fit(standardised)
-        patterns = []
-        for k, sample in enumerate(standardised):
-            x, y, known = (column[:: math.ceil(len(column) / budgets.SPARSE_ROWS)] for column in sample)
-            patterns.append(depends_on(x, y - of_fold(self.sparse, k)(x), known))
+        some = [[x[:: math.ceil(len(x) / budgets.SPARSE_ROWS)] for x in sample] for sample in standardised]
+        self._fit_ridges(some, *examples.sharp)
+        if self.ridges.sizes.any():
+            self.sparse.fit(
+                [(x, y - of_fold(self.ridges, k)(x), known) for k, (x, y, known) in enumerate(standardised)]
+            )
+        patterns = [depends_on(x, y - of_fold(self._trend, k)(x), known) for k, (x, y, known) in enumerate(some)]
         inexact = self.sparse.left > thresholds.EXACT  # no network should chase rounding
         pattern, used = torch.stack(patterns) & inexact.mT, chance > 0
         for output in examples.vital:
             used[..., output] = True
         used = (used | pattern.any(-1)[:, None]) & inexact
         curved, left = used.any(0)[0].nonzero()[:, 0], self.sparse.left * inexact
-        self.keep(center=center, scale=scale, left=left, curved=curved, relevant=pattern | self.sparse.used_inputs())
+        relevant = pattern | self.sparse.used_inputs() | self.ridges.used_inputs(pattern.shape[-1])
+        self.keep(center=center, scale=scale, left=left, curved=curved, relevant=relevant)
         per_network = {"used": used.to(left), "chance": chance * used, "unit": left, "share": 0 * left}
         self.keep(**{name: x[:, None][..., curved] for name, x in per_network.items()})
+
+    def _fit_ridges(self, samples: Sequence[Sequence[Tensor]], inputs: int, outputs: int) -> None:
+        found = []
+        for k, (x, y, known) in enumerate(samples):
+            terms, left = self.sparse.terms(x[None], only(k))[0], y - of_fold(self.sparse, k)(x)
+            searched = {
+                o: (rows, terms[rows][:, self.sparse.slopes[k, :, o] != 0], left[rows, o])
+                for o, rows in enumerate(known.T[:outputs])
+                if self.sparse.left[k, 0, o] > thresholds.EXACT
+            }
+            found.append((x[:, :inputs], y, searched))
+        self.ridges.fit(found)
 
     def _train(self, examples: Examples, folds: slice, plan: Plan, workers: Workers) -> Tensor:
         """Returns the share [K, 1, 1, C] of each output's addition that best predicts the rows set aside."""
@@ -164,7 +186,7 @@ class Regression(Fitted):
             x = self.scaler(examples.inputs(rows, folds), folds)
             y = ((take(outputs, rows) - center) / scale.clamp(min=1e-30))[:, None]
             counts = take(known, rows)[:, None] * self.used[folds]
-            trend = self.sparse(x, folds).index_select(-1, curved)
+            trend = self._trend(x, folds).index_select(-1, curved)
             return (
                 self.sparse.features(x, folds),
                 trend,

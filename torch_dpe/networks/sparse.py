@@ -70,11 +70,13 @@ class SparseRegression(Fitted):
         first, second = (inside @ self.leading[folds]).chunk(2, -1)
         return torch.cat([inside, (first * second).clamp(-4, 4)], -1)
 
-    def forward(self, x: Tensor, folds: slice = ALL) -> Tensor:
+    def terms(self, x: Tensor, folds: slice = ALL) -> Tensor:
         inside = self.within(x, folds)
         first, second = (inside @ self.factors[folds]).chunk(2, -1)  # quicker than picking the columns out
-        terms = torch.cat([inside, first * second, x - inside], -1)
-        return torch.baddbmm(self.level[folds], terms, self.slopes[folds])
+        return torch.cat([inside, first * second, x - inside], -1)
+
+    def forward(self, x: Tensor, folds: slice = ALL) -> Tensor:
+        return torch.baddbmm(self.level[folds], self.terms(x, folds), self.slopes[folds])
 
     def fit(self, samples: Sequence[tuple[Tensor, Tensor, Tensor]]) -> None:
         """From each fold's inputs, outputs [n, O], and which of those are known."""

@@ -3,6 +3,7 @@
 # Cores
 MOST_CORES = 8  # each holds one candidate's working memory
 THREADED_ROWS = 20_000  # with fewer, the operations are so brief that threads only wait for Python's lock
+CACHED_UNITS = 2**19  # of a layer, over all its rows; more at a time would spill from the processor's cache
 WIDE_NETWORK = 80  # units; a layer so wide is multiplied in bfloat16 where that is quick
 
 # The supervised learner
@@ -10,6 +11,11 @@ SPARSE_ROWS = 20_000
 SPARSE_TERMS = 20  # for each output
 PRODUCT_TERMS = 64  # the most promising products of two inputs, from which all the outputs choose
 LEADING_PRODUCTS = 6  # of those chosen, that the networks get as inputs
+RIDGE_INPUTS = 5  # that bear most on an output, in which and in whose pairs its curves and jumps are sought
+RIDGE_ROUNDS = 6  # of that search, in the columns and again in the pairs
+RIDGE_DEGREE = 20  # of a curve in that search
+RIDGE_KNOTS = 24  # of one that is kept
+JUMP_WIDTH = 0.15  # standard deviations, over which a jump's slope is spread
 SHARPNESS = 2.0  # of their first layer at the start; a flat one is slow to find steps and waves
 SCREENING_BINS = 8
 COPIES = 2  # of an output's network, each of which sets other rows aside
@@ -86,6 +92,7 @@ REACH, IMAGINED, REFIT_ROWS = 0.5, 2.0, 25_000  # the defaults of those settings
 FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go on
 GOES_ON = 0.8  # the share of the roll-outs that do
 SLOPE_ROLLOUTS = 256  # of each fold, that are differentiated
+SHORT_ROLLOUTS, SHORT_LENGTH = 2048, 5  # likewise, of those that correct a user's q on the logs
 LANDMARKS = 2048  # logged states from which the distance to the logs is measured
 ACTOR_BATCH = 256
 KEPT_CHUNKS = 8  # of rows, whose graph a loss keeps

@@ -7,6 +7,10 @@ PILE_OVER_TIES = 4  # a pile on an extreme marks a bound if it is this many time
 # Regressions: the share of an output's spread that its sparse terms leave
 NEARLY_LINEAR = 0.35  # below this, its linear terms carry on beyond the logs
 EXACT = 1e-4  # below this, what is left is rounding
+CLEAR_CURVE = 24.0  # variances that a curve must explain, beyond two for each degree
+CLEAR_JUMP = 36.0  # variances, or 6 standard errors: the best of some 100,000 places is taken
+JUMP_MARGIN = 0.02  # the least share of the rows on either side of a jump
+FEWEST_RIDGE_ROWS = 400
 SCREENING_CHANCE = 0.002  # that an output with no pattern left seems to have one
 
 # A dose is put on a logarithmic scale if a Gaussian fits it better there by this much, in nats
