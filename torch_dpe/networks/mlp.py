@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..settings import budgets
 from .fitted import ALL, Fitted
 from .sampling import seeded
 from .tensors import fast_dtype
@@ -71,7 +72,10 @@ class MLPs(Fitted):
 
     def forward(self, x: Tensor, folds: slice = ALL, quick: bool = False) -> Tensor:
         """[K, n, I] to [K, G, n, outputs]. If `quick`, wide layers may be multiplied in half the precision."""
-        return self._run(x, folds, None, quick)
+        units = len(x) * self.gates.shape[1] * self.bias0.shape[-1]
+        if not x.is_cpu or x.shape[1] <= 2 * (rows := max(256, budgets.CACHED_UNITS // units)):
+            return self._run(x, folds, None, quick)
+        return torch.cat([self._run(part, folds, None, quick) for part in x.split(rows, 1)], 2)
 
     def trunk(self, x: Tensor, folds: slice = ALL) -> Tensor:
         """The last hidden layer, [K, G, n, width]."""

@@ -18,6 +18,10 @@ class SOAP(torch.optim.Optimizer):
     def __init__(self, params: Any, lr: float, weight_decay: float = 0.0) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "rotate": True, "count": 0})
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The base class's would import torch's compiler, which takes longer than a small fit."""
+        self.param_groups.append(self.defaults | param_group | {"params": list(param_group["params"])})
+
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
