@@ -5,6 +5,7 @@ import torch
 from problems import QUICK, SYSTEM, TINY, arrays_of, flat_grad, linear, network
 
 import torch_dpe as dpe
+from torch_dpe.estimation.pulls import Rolled
 
 DATA = SYSTEM.logs(400, horizon=5)
 
@@ -103,13 +104,32 @@ def test_a_critic_for_other_rewards_or_another_discount_is_noticed(critic, messa
             objective.refit(linear(0.5))
 
 
-def test_a_users_critic_is_read_in_imagined_states_only_if_they_are_asked_for():
-    def states(**options):
-        objective = dpe.MPGK(DATA, critic=true_critic(0.9), gamma=0.9, refit_every=5, nuisances=TINY, **options)
-        objective.refit(linear(0.5))
-        return len(objective.solution.forces)
+def test_on_the_logs_the_model_takes_the_first_steps_for_a_critic_and_follows_the_policy():
+    def wrong(s, a):
+        return true_critic(0.9)(s, a) + 3 * (4 * s).sin() * (a - 0.5 * s)  # right at a = s / 2, but not in its slope
 
-    assert states(imagined=2) == 3 * states()
+    def error(gain):
+        policy.weight.data.fill_(gain)
+        objective(policy)
+        forces, logged = objective.solution.forces, len(objective.part.rows)
+        pulls, s = forces.coefficients[:, 0, 0], forces.observations[:, 0]
+        assert torch.allclose(forces.actions[logged:, 0], gain * s[logged:])
+        return pulls @ (4 * s).sin().double()
+
+    policy = linear(0.5)
+    objective = dpe.MPGK(DATA, critic=wrong, gamma=0.9, reach=0, nuisances=QUICK)
+    own = (3 * (4 * DATA.observations).sin().square()).mean()
+    assert abs(error(0.5)) < 0.25 * own and abs(error(1.0)) < 0.25 * own
+
+
+def test_imagined_states_take_our_own_q_since_a_critic_never_learns_there():
+    def slopes(critic):
+        objective = dpe.MPGK(DATA, critic=critic, gamma=0.9, imagined=2, caution=1, nuisances=TINY)
+        for _ in range(2):
+            objective.refit(linear(0.5))
+        return Rolled(objective.solution.linearised[0].crossed, 0).slopes
+
+    assert torch.equal(slopes(true_critic(0.9)), slopes(Critic()))
 
 
 def test_a_critic_that_is_still_learning_is_not_warned_of(recwarn):

@@ -77,7 +77,7 @@ class MPGK(nn.Module):
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
         method = {"reach": 1.0, "imagined": 0.0, "caution": 0.0}
         if refit_every is not None:  # many steps rest on one solve, so it takes the guards of `train`
-            # A user's critic never learns in imagined states, so its slopes there would lead the actor astray.
+            # A loop with its own critic weighs it against penalties in the logged states, so the pull must stay there.
             method = {"reach": budgets.REACH, "imagined": budgets.IMAGINED * (critic is None), "caution": 1.0}
             batch_size, max_coefficient = batch_size or budgets.ACTOR_BATCH, max_coefficient or budgets.LARGEST_PULL
             refit_rows = refit_rows or budgets.REFIT_ROWS

@@ -75,12 +75,12 @@ class Rolled:
         nuisances = crossed.nuisances
         audit, imagined = nuisances.audit, nuisances.imagined
         assert audit is not None
-        self.path: Rollouts = audit.path if imagined is None else imagined.path.first(budgets.SLOPE_ROLLOUTS)
+        self.path: Rollouts = audit.path if imagined is None else imagined.path
+        step, q = (audit.model.step, nuisances.q.values) if imagined is None else (imagined.step, imagined.q)
         # A user's q may be anything, so it only finishes the roll-outs off.
-        step = audit.model.step if imagined is None else imagined.step
-        trace = budgets.TRACE if nuisances.q.learned else 1.0
-        self.slopes = action_slopes(step, audit.model, nuisances.q.values, nuisances.target, self.path, outcome, trace)
-        self.imagined = imagined is not None
+        trace = budgets.TRACE if nuisances.q.learned or crossed.problem.method.imagined else 1.0
+        self.slopes = action_slopes(step, audit.model, q, nuisances.target, self.path, outcome, trace)
+        self.imagined = imagined
 
     def pulls(self, linearised: Linearised, generator: torch.Generator) -> Pulls:
         """On the scored folds' roll-outs: each step's share of the visits, times the trust in the model."""
@@ -96,8 +96,9 @@ class Rolled:
                 own[..., -1] = linearised.crossed.balance.slopes(k, *place, calibration.errors.T)[0]  # type: ignore[call-arg]
         columns = [x.flatten(0, 1) for x in (observations, steps, actions, coefficients)]
         if self.imagined:
-            count = math.ceil(problem.method.imagined * len(linearised.terms.rows))
-            alive = flat(path.alive(problem.estimand.gamma)).flatten()
+            count = math.ceil((problem.method.imagined or 1) * len(linearised.terms.rows))
+            fading = self.imagined.fading ** torch.arange(len(path.discounts)).to(path.discounts)
+            alive = flat(path.alive(problem.estimand.gamma) * fading[:, None, None]).flatten()
             if problem.estimand.horizon is not None:  # roll-outs from all over the logs would crowd the last steps
                 counts = columns[1][alive > 0].bincount(minlength=problem.estimand.horizon).to(alive)
                 alive = alive / counts.clamp(min=counts.mean() / 4)[columns[1]]

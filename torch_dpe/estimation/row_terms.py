@@ -94,7 +94,7 @@ def _audited(crossed: CrossFit, starts: Tensor, q: Tensor, known: Audited | None
     problem, audit, method = crossed.problem, crossed.nuisances.audit, crossed.problem.method
     if audit is None or not (method.calibrated or (method.name == "dm" and crossed.nuisances.q.learned)):
         return None
-    if method.reach < 1 and not method.imagined:  # no roll-outs would put back what the audit takes out
+    if method.reach < 1 and not crossed.nuisances.imagined:  # no roll-outs would put back what the audit takes out
         return None
     rolled = audit.on_starts(audit.sums, crossed.pool, starts, problem.mass)
     if known is not None or not method.calibrated:

@@ -80,10 +80,12 @@ class FittedQ:
 
 @dataclass(frozen=True)
 class Imagined:
-    """Training's roll-outs, and the step by which their slopes are found."""
+    """Roll-outs from all over the logs, and how their slopes are found and weighed."""
 
     path: Rollouts
     step: Step
+    q: Critic
+    fading: float = 1.0  # each step counts for this share of the one before
 
 
 @dataclass(frozen=True)

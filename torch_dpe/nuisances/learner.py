@@ -17,7 +17,7 @@ from ..model.audit import Audit
 from ..model.caution import Caution
 from ..model.dynamics import Dynamics
 from ..model.imagination import Imagination
-from ..model.rollouts import Critic, from_the_starts, roll
+from ..model.rollouts import from_the_starts, roll
 from ..networks.fitted import of_fold
 from ..networks.sampling import draw
 from ..policies.wrapping import Policy
@@ -84,15 +84,18 @@ class Learner:
 
         given = None if estimator.q_at == "none" or not self.fit_q else given_q(self.fit_q, pool, target)
         if isinstance(model, Dynamics) and problem.method.imagined:
-            earlier = given.values if given else networks.q if networks.q.fitted else None
-            imagined = self.imagine(problem, target, earlier, networks.imagination, generator, bool(given))
-            lessons = imagined.path
+            imagined = self.imagine(problem, target, networks.imagination, generator)
+            lessons, imagined = imagined.path, replace(imagined, path=imagined.path.first(budgets.SLOPE_ROLLOUTS))
+        elif isinstance(model, Dynamics) and given and problem.method.reach < 1 and problem.method.calibrated:
+            imagined = self._look_ahead(problem, target, given, generator)
         elif isinstance(model, Dynamics) and estimator.q_at != "none" and not given:
             lessons = roll(model.step, target, *self._lessons(problem, generator), generator)
         nothing = FittedQ(
             lambda observations, *_: observations.new_zeros(*observations.shape[:2], 1 + pool.rows.costs.shape[1])
         )
-        q = nothing if estimator.q_at == "none" else given or networks.fit_q(pool, target, lessons, generator)
+        needed = lessons or not (given or estimator.q_at == "none")
+        own = networks.fit_q(pool, target, lessons, generator) if needed else nothing
+        q = given or own
 
         audit, learns_w = self.audit(problem, target, q), estimator.weights == "marginal" and not self.fit_w
         w: Sequence[Any] = [None] * pool.folds
@@ -109,8 +112,10 @@ class Learner:
         return Audit.of(model, q.values, target, path, episodes, problem.effort.draws)
 
     def for_others(self, problem: Problem, fit: Nuisances, policies: Sequence[Policy]) -> Nuisances:
-        """The same q and w for policies that have moved since. Their roll-outs from the starts are made again."""
+        """The same q and w for policies that have moved since. Only the long imagined roll-outs are not made again."""
         target = replace(fit.target, policies=policies)
+        if fit.imagined and not problem.method.imagined:
+            fit = replace(fit, imagined=self._look_ahead(problem, target, fit.q, problem.pool.generator("ahead")))
         return replace(fit, target=target, audit=self.audit(problem, target, fit.q))
 
     def _lessons(self, problem: Problem, generator: torch.Generator) -> tuple[Tensor, Tensor, int]:
@@ -125,19 +130,30 @@ class Learner:
         self,
         problem: Problem,
         target: Target,
-        q: Critic | None,
         imagination: Imagination,
         generator: torch.Generator,
         brief: bool = False,
     ) -> Imagined:
-        """If `brief`, they teach no q, so only as many are made as are differentiated."""
-        model = self.networks.model
+        """They take our own q, since a user's never learns so far from the logs.
+
+        If `brief`, they teach no q, so only as many are made as are differentiated.
+        """
+        model, q = self.networks.model, self.networks.q
         assert isinstance(model, Dynamics)
         caution = self._caution if problem.method.caution else None
         observations, steps, length = self._lessons(problem, generator)
         some = slice(budgets.SLOPE_ROLLOUTS if brief else None)
-        path = imagination.roll(model, caution, q, target, observations[:, some], steps[:, some], length, generator)
-        return Imagined(path, model.step if caution is None else caution.fenced_step)
+        place = observations[:, some], steps[:, some]
+        path = imagination.roll(model, caution, q if q.fitted else None, target, *place, length, generator)
+        return Imagined(path, model.step if caution is None else caution.fenced_step, q)
+
+    def _look_ahead(self, problem: Problem, target: Target, q: FittedQ, generator: torch.Generator) -> Imagined:
+        """A few of the model's steps from logged states. A user's q errs most in the action, so it only ends them."""
+        model, rows = self.networks.model, problem.rows
+        assert model is not None
+        chosen = draw(problem.pool.members(), budgets.SHORT_ROLLOUTS, generator)
+        path = roll(model.step, target, rows.observations[chosen], rows.steps[chosen], budgets.SHORT_LENGTH, generator)
+        return Imagined(path, model.step, q.values, problem.method.reach * problem.estimand.gamma)
 
     @cached_property
     def _caution(self) -> Caution:

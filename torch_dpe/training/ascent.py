@@ -121,17 +121,15 @@ class Ascent:
         """Each takes its own fold's q and w, and roll-outs of its own in that fold's model."""
         objective, part, fit = self.objective, self.objective.part, self.objective.fit
         policies = [part.policy(climber.policy) for climber in self.understudies]
-        if fit.imagined is not None and not self.config.limits:  # then nothing asks where they go from the starts
+        if part.method.imagined and not self.config.limits:  # then nothing asks where they go from the starts
             target = replace(fit.target, policies=policies)
             fit = replace(fit, target=target, audit=fit.audit and replace(fit.audit, target=target))
         else:
             fit = objective.learner.for_others(part, fit, policies)
-        if fit.imagined is None:
+        if not part.method.imagined:
             return fit
         generator = part.pool.generator("understudies", turn)
-        return replace(
-            fit, imagined=objective.learner.imagine(part, fit.target, fit.q.values, self.imagination, generator, True)
-        )
+        return replace(fit, imagined=objective.learner.imagine(part, fit.target, self.imagination, generator, True))
 
     def _room(self, others: Nuisances | None) -> Tensor:
         """How far each cost may rise, in the forces' units, while a verdict can still show that it keeps its limit."""

@@ -80,7 +80,7 @@ class Climber:
         low, high = self._range(forces.observations)
         rounds = self.rules is not None and any(self.rules["step"])
         before = self.wrapped.act(forces.observations, forces.steps).clamp(low, high) if rounds else forces.actions
-        fall = min(1, 2 - 2 * turn / self.rounds)
+        fall = self._fall(turn)
         trust = config.trust * fall
         force = self.prices.begin(forces.coefficients * guard.units[..., None], trust, ground.doubt)
         if math.isfinite(trust) and ground.curvature * trust > force > 0:  # no further than Newton's step
@@ -115,12 +115,14 @@ class Climber:
             self._step(shared(loss, None, self.wrapped, workers) / (force if adam and force > 0 else 1.0), gains)
         self.path.record(turn + 1, self.inner)
 
+    def _fall(self, done: float) -> float:
+        """1, and then down to 0 over the second half of the rounds."""
+        return min(1, 2 - 2 * done / self.rounds)
+
     def _rate(self, turn: int, step: int) -> float:
-        """It falls over the second half of the run. Under limits each round ends at rest, or the prices would swing."""
+        """Under limits each round ends at rest, or the prices would swing."""
         within = step / self.steps
-        if self.config.limits:
-            return min(1, 2 - 2 * turn / self.rounds) * (1 - within)
-        return min(1, 2 - 2 * (turn + within) / self.rounds)
+        return self._fall(turn) * (1 - within) if self.config.limits else self._fall(turn + within)
 
     def _step(self, loss: Tensor, gains: list[Tensor] | None) -> None:
         self.optimizer.zero_grad()
