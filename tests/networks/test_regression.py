@@ -12,8 +12,8 @@ from torch_dpe.networks.sparse import forward_selection
 from torch_dpe.runtime.workers import Workers
 
 
-def fitted(x, y, steps, shared=False):
-    examples = Examples(lambda rows, _: x[rows], y, torch.ones_like(y).bool(), [torch.arange(len(x))], 0)
+def fitted(x, y, steps, shared=False, sharp=(0, 0)):
+    examples = Examples(lambda rows, _: x[rows], y, torch.ones_like(y).bool(), [torch.arange(len(x))], 0, sharp=sharp)
     (regression := Regression()).fit(examples, Design([16, 16], shared), Plan(steps, 256, 0.02), Workers())
     return regression
 
@@ -89,3 +89,18 @@ def test_a_rare_outcome_keeps_to_its_two_values_and_finds_its_risk():
     happens = torch.distributions.Normal(0, 1).cdf(noise(5000, 1, seed=1)) < torch.sigmoid(2 * x[:, :1] - 5)
     found = fitted(x, 7 - 10.0 * happens, 150)(new[None])[0][0]
     assert found.max() <= 7 and ((7 - found) / 10 - torch.sigmoid(2 * new[:, :1] - 5)).abs().mean() < 0.008
+
+
+@pytest.mark.parametrize(("shared", "ridges"), [(False, 2), (True, 1)])
+def test_a_threshold_stays_sharp_and_a_wide_network_is_left_the_curves(shared, ridges):
+    x = noise(3000, 4)
+    y = 2.0 * (x[:, :1] > 0.5) + (2 * x[:, 1:2]).sin() + 0.3 * noise(3000, 1, seed=1)
+    regression = fitted(x, y, 20, shared, (4, 1))
+    below, above = regression(torch.tensor([[[0.49, 0, 0, 0], [0.51, 0, 0, 0]]]))[0][0, :, 0]
+    assert (above - below).item() == pytest.approx(2, abs=0.3) and regression.ridges.forms.shape[-1] == ridges
+
+
+def test_curves_do_not_hide_an_output_from_the_networks():
+    x = noise(3000, 4)
+    regression = fitted(x, (2 * x[:, :1]).sin() + 0.5 * noise(3000, 1, seed=1), 0, sharp=(4, 1))
+    assert regression.curved.tolist() == [0] and regression.relevant[0, 0, 0]

@@ -1,4 +1,4 @@
-"""The one supervised learner: a sparse polynomial, and networks for the outputs in which that leaves a pattern."""
+"""The one supervised learner: a sparse polynomial, ridges, and networks for the outputs that show a pattern."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ class Regression(Fitted):
         if self.fitted and self.scaler.center.shape[-1] != examples.inputs(members[0][None, :1], only(0)).shape[-1]:
             self.scaler = Scaler()
         before = self.curved if self.scaler.fitted else None
-        self._fit_polynomials(examples)
+        self._fit_trends(examples, design)
         if not len(curved := self.curved):
             return
         steps = plan.steps // budgets.WARM_FRACTION
@@ -127,8 +127,8 @@ class Regression(Fitted):
         jobs = [partial(self._train, examples, folds, plan, workers) for folds in groups]
         self.keep(share=self.used * torch.cat(list(side_by_side(jobs, workers.size == 1 and curved.is_cpu))))
 
-    def _fit_polynomials(self, examples: Examples) -> None:
-        """And find which outputs need networks, and which inputs matter to each."""
+    def _fit_trends(self, examples: Examples, design: Design) -> None:
+        """Polynomials and ridges. It also finds which outputs need networks, and which inputs matter to each."""
         inputs = [chunked(of_fold(examples.inputs, k), rows, dtype=None) for k, rows in enumerate(examples.members)]
         if not self.scaler.fitted:
             self.scaler.fit(inputs)
@@ -143,24 +143,25 @@ class Regression(Fitted):
         center, scale, chance = map(torch.stack, zip(*columns, strict=True))
         self.sparse.fit(standardised)
         some = [[x[:: math.ceil(len(x) / budgets.SPARSE_ROWS)] for x in sample] for sample in standardised]
-        self._fit_ridges(some, *examples.sharp)
+        self._fit_ridges(some, *examples.sharp, design)
         if self.ridges.sizes.any():
             self.sparse.fit(
                 [(x, y - of_fold(self.ridges, k)(x), known) for k, (x, y, known) in enumerate(standardised)]
             )
         patterns = [depends_on(x, y - of_fold(self._trend, k)(x), known) for k, (x, y, known) in enumerate(some)]
         inexact = self.sparse.left > thresholds.EXACT  # no network should chase rounding
-        pattern, used = torch.stack(patterns) & inexact.mT, chance > 0
+        # Curves along single columns would hide an interaction from the screen, so their inputs count as a pattern.
+        pattern = (torch.stack(patterns) | self.ridges.used_inputs(inputs[0].shape[1])) & inexact.mT
+        used = chance > 0
         for output in examples.vital:
             used[..., output] = True
         used = (used | pattern.any(-1)[:, None]) & inexact
         curved, left = used.any(0)[0].nonzero()[:, 0], self.sparse.left * inexact
-        relevant = pattern | self.sparse.used_inputs() | self.ridges.used_inputs(pattern.shape[-1])
-        self.keep(center=center, scale=scale, left=left, curved=curved, relevant=relevant)
+        self.keep(center=center, scale=scale, left=left, curved=curved, relevant=pattern | self.sparse.used_inputs())
         per_network = {"used": used.to(left), "chance": chance * used, "unit": left, "share": 0 * left}
         self.keep(**{name: x[:, None][..., curved] for name, x in per_network.items()})
 
-    def _fit_ridges(self, samples: Sequence[Sequence[Tensor]], inputs: int, outputs: int) -> None:
+    def _fit_ridges(self, samples: Sequence[Sequence[Tensor]], inputs: int, outputs: int, design: Design) -> None:
         found = []
         for k, (x, y, known) in enumerate(samples):
             terms, left = self.sparse.terms(x[None], only(k))[0], y - of_fold(self.sparse, k)(x)
@@ -170,7 +171,7 @@ class Regression(Fitted):
                 if self.sparse.left[k, 0, o] > thresholds.EXACT
             }
             found.append((x[:, :inputs], y, searched))
-        self.ridges.fit(found)
+        self.ridges.fit(found, curves=not design.shared)  # with many rows, the network finds curves better
 
     def _train(self, examples: Examples, folds: slice, plan: Plan, workers: Workers) -> Tensor:
         """Returns the share [K, 1, 1, C] of each output's addition that best predicts the rows set aside."""

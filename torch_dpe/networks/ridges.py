@@ -15,6 +15,8 @@ from ..settings import budgets, thresholds
 from .fitted import ALL, Fitted
 from .pursuit import Ridge, position, pursue
 
+Searched = dict[int, tuple[Tensor, Tensor, Tensor]]  # some outputs' known rows, polynomial terms and residuals
+
 
 def rises(positions: Tensor, at: Tensor, widths: Tensor, sharp: Tensor) -> Tensor:
     """Sigmoids [..., n, B] of positions [..., n, B], or steps where they are `sharp`.
@@ -47,9 +49,9 @@ class Ridges(Fitted):
         positions = position(x[..., : self.forms.shape[-2]], self.forms[folds]) @ self.owners[folds]
         return rises(positions, *self.shapes[folds].split(1, 1)) @ self.sizes[folds]
 
-    def fit(self, samples: Sequence[tuple[Tensor, Tensor, dict[int, tuple[Tensor, Tensor, Tensor]]]]) -> None:
-        """From each fold's inputs and outputs, and for some outputs their rows, polynomial terms and residuals."""
-        folds = [_fit(*sample) for sample in samples]
+    def fit(self, samples: Sequence[tuple[Tensor, Tensor, Searched]], curves: bool) -> None:
+        """From each fold's inputs and outputs. Without `curves`, only the ridges that jump are kept."""
+        folds = [_fit(*sample, curves) for sample in samples]
         padded = {}
         for name in folds[0]:
             shape = torch.tensor([fold[name].shape for fold in folds]).amax(0).tolist()
@@ -64,11 +66,13 @@ class Ridges(Fitted):
         return nn.functional.pad(used, (0, inputs - used.shape[-1]))
 
 
-def _fit(x: Tensor, y: Tensor, searched: dict[int, tuple[Tensor, Tensor, Tensor]]) -> dict[str, Tensor]:
+def _fit(x: Tensor, y: Tensor, searched: Searched, curves: bool) -> dict[str, Tensor]:
     forms, shapes, sizes = [x.new_zeros(3, x.shape[1], 0)], [], [y.new_zeros(0, y.shape[1])]
     for output, (rows, polynomial, residual) in searched.items():
         own = x[rows]
-        if len(own) < thresholds.FEWEST_RIDGE_ROWS or not (ridges := pursue(own, y[rows, output], residual)):
+        some = (column[:: 1 + len(own) // budgets.RIDGE_ROWS] for column in (own, y[rows, output], residual))
+        found = pursue(*some) if len(own) >= thresholds.FEWEST_RIDGE_ROWS else []
+        if not (ridges := [ridge for ridge in found if curves or ridge.jumps]):
             continue
         terms, groups = [polynomial], [0] * polynomial.shape[1]
         for number, ridge in enumerate(ridges, 1):

@@ -12,6 +12,7 @@ SPARSE_TERMS = 20  # for each output
 PRODUCT_TERMS = 64  # the most promising products of two inputs, from which all the outputs choose
 LEADING_PRODUCTS = 6  # of those chosen, that the networks get as inputs
 RIDGE_INPUTS = 5  # that bear most on an output, in which and in whose pairs its curves and jumps are sought
+RIDGE_ROWS = 7000  # that are searched. What only more would show is slight, and is left to the networks
 RIDGE_ROUNDS = 6  # of that search, in the columns and again in the pairs
 RIDGE_DEGREE = 20  # of a curve in that search
 RIDGE_KNOTS = 24  # of one that is kept
