@@ -210,7 +210,7 @@ def test_the_slopes_error_is_the_product_of_the_fits_errors():
 @pytest.mark.slow
 def test_the_interval_grows_with_the_distance_where_the_fits_miss_what_sways_both_action_and_reward():
     states = noise(1000, 3, seed=3)
-    demand = states[:, :1].sign() + (4 * states[:, 1:2] * states[:, 2:]).sin()
+    demand = (states.norm(dim=1, keepdim=True) - 1.5).sign() + (4 * states.prod(1, True)).sin()  # no ridge has these
     data = bandit(states, demand + 0.5 * Z[:1000], 4 * demand + 0.2 * LUCK[:1000])
     (objective := dpe.MPGK(data)).learner.prepare()
     near, far = (objective.problem.policy(lambda s, x=x: 0 * s[:, :1] + x) for x in (0.5, 1.5))

@@ -53,7 +53,8 @@ def pursue(x: Tensor, y: Tensor, residual: Tensor) -> list[Ridge]:
     signals = (signals - signals.mean(1, True)) / signals.std(1, keepdim=True).clamp(min=1e-30)
     bearing = (signals[:, x.T.contiguous().argsort(stable=True)] @ scan.curves).square().sum((0, 2))
     columns = bearing.argsort(descending=True, stable=True)[: budgets.RIDGE_INPUTS]
-    forms, found = _forms(torch.eye(x.shape[1]).to(x)[columns]), {}
+    forms = _forms(torch.eye(x.shape[1]).to(x)[columns])
+    found: dict[int, Ridge] = {}
     positions, orders = _sorted(x, forms)
     # The columns go first, or a slant would mix their own curves.
     for among in (len(columns), forms.shape[-1]):

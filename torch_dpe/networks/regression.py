@@ -79,7 +79,8 @@ class Regression(Fitted):
 
     def _trend(self, standard: Tensor, folds: slice) -> Tensor:
         smooth = self.sparse(standard, folds)
-        return smooth + self.ridges(standard, folds) if self.ridges.sizes.shape[1] else smooth
+        has_ridges = self.ridges.fitted and self.ridges.sizes.shape[1]  # a saved state may be without them
+        return smooth + self.ridges(standard, folds) if has_ridges else smooth
 
     def _additions(self, found: Tensor, trend: Tensor, folds: slice) -> tuple[Tensor, Tensor]:
         """The networks' outputs as additions to the mean, and log deviations. Each is [K, copies, n, C], in `unit`s."""

@@ -100,7 +100,7 @@ def read_table(
     log.costs = {str(column.name): column for column in parsed["costs"]}
     log.groups = joint_labels(parsed["groups"]) if parsed["groups"] else groups
     log.weights = next(iter(parsed["weights"]), weights)
-    log.terminals = _real_endings(table, parsed, order, continuing, stream and not roles["episode"], lost.any())
+    log.terminals = _real_endings(table, parsed, order, continuing, stream and not roles["episode"], lost)
     log.timeouts = order.last & ~log.terminals
     if not (parsed["terminals"] or parsed["timeouts"] or ways["rewards"] in ("last", "censored")):
         log.findings += early_endings(order, log.terminals, log.rewards.to_numpy())
@@ -262,7 +262,7 @@ def _encode(table: Table, plan: covariates.Plan, parsed: Columns, order: Order, 
 
 
 def _real_endings(
-    table: Table, parsed: Columns, order: Order, continuing: bool, stream: bool, censored: bool
+    table: Table, parsed: Columns, order: Order, continuing: bool, stream: bool, lost: np.ndarray
 ) -> np.ndarray:
     if parsed["terminals"]:
         return parsed["terminals"][0].to_numpy() == 1
@@ -270,7 +270,7 @@ def _real_endings(
         return np.zeros_like(order.last)
     if parsed["timeouts"]:
         return order.last & (parsed["timeouts"][0].to_numpy() == 0)
-    if not (order.last.all() or censored):
+    if not (order.last.all() or lost.any()):
         table.notes.append("Each episode's last row is read as a real ending. If some were cut short, give timeouts=.")
     return order.last
 
