@@ -208,7 +208,7 @@ def test_the_slopes_error_is_the_product_of_the_fits_errors():
 
 
 @pytest.mark.slow
-def test_the_interval_grows_with_the_distance_where_the_fits_miss_what_sways_both_action_and_reward():
+def test_the_interval_grows_with_the_distance_where_the_fits_miss_what_sways_both_action_and_reward(monkeypatch):
     states = noise(1000, 3, seed=3)
     demand = (states.norm(dim=1, keepdim=True) - 1.5).sign() + (4 * states.prod(1, True)).sin()  # no ridge has these
     data = bandit(states, demand + 0.5 * Z[:1000], 4 * demand + 0.2 * LUCK[:1000])
@@ -216,9 +216,12 @@ def test_the_interval_grows_with_the_distance_where_the_fits_miss_what_sways_bot
     near, far = (objective.problem.policy(lambda s, x=x: 0 * s[:, :1] + x) for x in (0.5, 1.5))
     errors = [exploitable(objective.networks, [x], near).item() for x in (near, far)]
     assert errors[0] == 0 and errors[1] > 0.1
+    allowed = []  # first for the actor and for its understudies, of which the verdict takes one
+    monkeypatch.setattr(
+        "torch_dpe.training.verdict.exploitable", lambda *x: allowed.append(exploitable(*x)) or allowed[-1]
+    )
     run = dpe.train(data, progress=False, log_every=0)
-    allowed = exploitable(objective.networks, [objective.problem.policy(run.policy)], None).item()
-    assert run.comparison.difference("trained").systematic > allowed > 0.1
+    assert run.comparison.difference("trained").systematic > min(allowed[:2]) > 0.1
 
 
 def test_independent_errors_in_several_actions_add_up_as_their_squares():
