@@ -9,10 +9,13 @@ from problems import SYSTEM, TINY, TWO_ACTIONS, flat_grad, linear, network, nois
 
 import torch_dpe as dpe
 from torch_dpe.model.columns import Columns
+from torch_dpe.model.dynamics import Dynamics
 from torch_dpe.model.rollouts import roll
 from torch_dpe.model.slopes import action_slopes
 from torch_dpe.model.terminal_limits import TerminalLimits
+from torch_dpe.networks.fitted import of_fold
 from torch_dpe.networks.sampling import seeded
+from torch_dpe.nuisances.learner import Learner
 from torch_dpe.problem.options import Options
 from torch_dpe.problem.problem import Problem
 from torch_dpe.problem.target import Target
@@ -164,3 +167,33 @@ def test_the_slope_through_a_switch_is_the_gap_between_its_levels():
     path = roll(step, target, torch.zeros(1, 20, 1), torch.zeros(1, 20, dtype=torch.int64), 1, seeded(0))
     found = action_slopes(step, model, steep, target, path, 0, 0.9)
     torch.testing.assert_close(found.float(), torch.full((1, 1, 20, 1), 2.0))
+
+
+def dosed(count, generator):
+    """Each patient answers a dose by their own factor, and a step pays 1 if it leaves the level between 1 and 3."""
+    states = torch.cat([torch.randn(count, 2, generator=generator), 0.5 + torch.rand(count, 1, generator=generator)], 1)
+    doses = 1 + torch.randn(count, 1, generator=generator)
+    return states, doses, lambda a: 0.7 * states[:, 0] + 0.5 * states[:, 1] + states[:, 2] * a[:, 0]
+
+
+def test_a_reward_for_where_a_step_lands_is_learned_through_the_forecast(monkeypatch):
+    generator = seeded(0)
+    states, doses, lands = dosed(2000, generator)
+    successors = dosed(2000, generator)[0]
+    successors[:, 0] = lands(doses) + 0.3 * torch.randn(2000, generator=generator)
+    logs = dict(observations=states, actions=doses, next_observations=successors, timeouts=torch.ones(2000).bool())
+    data = dpe.load(logs | dict(rewards=((successors[:, 0] - 2).abs() < 1).float()))
+    states, doses, lands = dosed(1000, generator)
+    truth = torch.special.ndtr((3 - lands(doses)) / 0.3) - torch.special.ndtr((1 - lands(doses)) / 0.3)
+
+    def error():
+        learner = Learner(Problem.of(data, Options.of(dict(gamma=0.5))))
+        learner.prepare()
+        model = learner.networks.model
+        found = of_fold(model, 0)(states, doses, torch.zeros(1000).long())[:, 0]
+        return model, float((found - truth).square().mean().sqrt())
+
+    model, with_it = error()
+    assert model.forecast.columns.tolist() == [0] and model.matters().all()
+    monkeypatch.setattr(Dynamics, "_fit_forecast", lambda *_: None)
+    assert with_it < 0.8 * error()[1]

@@ -18,7 +18,7 @@ from ..problem.pool import Pool
 from ..settings import budgets, thresholds
 from .columns import Columns
 from .invariants import Invariants
-from .outcomes import Move, Outcomes
+from .outcomes import Inputs, Move, Outcomes
 from .shocks import Shocks
 from .terminal_limits import TerminalLimits
 from .usual import Usual
@@ -52,9 +52,11 @@ class Dynamics(Outcomes):
         changes = following(rows.observations) - self._sources(rows.observations, rows.actions)[:, self.columns.sources]
         # The last step's outcomes are outputs of their own, so that a prize or a penalty stays tied to its ending.
         parts = [(outcomes, ~ended), (outcomes, ended), (ended.to(outcomes), free), (changes, moved)]
-        self._regress(
-            torch.cat([x for x, _ in parts], 1), torch.cat([y.expand_as(x) for x, y in parts], 1), design, plan
-        )
+        outputs, known = torch.cat([x for x, _ in parts], 1), torch.cat([y.expand_as(x) for x, y in parts], 1)
+        inputs = self._logged()
+        if not (design.shared or self.forecast.fitted):  # a shared network's hidden units forecast as it is
+            self._fit_forecast(inputs)
+        self._regress(inputs, outputs, known, design, plan)
 
         seen = torch.cat([rows.observations, outcomes], -1)
         extremes = torch.stack([torch.stack(seen[pool.trains(k)].aminmax(dim=0)) for k in range(pool.folds)])
@@ -68,6 +70,13 @@ class Dynamics(Outcomes):
             states = (rows.observations[x] for x in pool.members())
             self.terminal.fit(zip(states, (ended[x, 0] for x in members), (x for x, _ in found), strict=True))
         vars(self).pop("shocks", None)
+
+    def _fit_forecast(self, inputs: Inputs) -> None:
+        rows, members = self.pool.rows, self.pool.members(self.pool.rows.discounts > 0)
+        if all(map(len, members)):
+            samples = [(of_fold(inputs, k)(x), rows.observations[x + 1]) for k, x in enumerate(members)]
+            first_action = self.usual.regression.relevant.shape[-1] + rows.actions.shape[1]  # after the state and μ
+            self.forecast.fit(samples, first_action, torch.cat([self.columns.smooth, self.columns.discrete]))
 
     def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
         """The outcomes of going on and of ending, the chance of that, and the successor's mean and spread."""
