@@ -1,4 +1,4 @@
-"""Three simulators with ordinary noise. None of torch_dpe's constants was set on them."""
+"""Five simulators with ordinary noise. None of torch_dpe's constants was set on them."""
 
 from typing import Any
 
@@ -97,5 +97,51 @@ def discounting(strength: float, observations: Tensor) -> Tensor:
     return (strength * (1.5 + 0.5 * observations[:, :1].tanh() + 0.2 * observations[:, 1:2])).clamp(0, 5)
 
 
-for simulator in (Infusion, Shelf, Coupon):
+class Field(Simulator):
+    """One decision: nitrogen for a field with twelve readings. The crop's gain levels off, and too much flattens it."""
+
+    size, low, high = 12, (0.0,), (6.0,)
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(size=self.size)
+
+    def move(self, action: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        (clay, rain, slope, stalk), nitrogen = self.state[:4], action[0]
+        soil = 2.0 * (clay > 0.3 and rain > -0.5) - abs(slope)
+        enough = 2.8 + 0.8 * np.sign(rain)
+        flattened = nitrogen > 4.2 + 0.5 * stalk
+        return self.state, 2 * soil + 1.4 * min(nitrogen, enough) - 0.5 * nitrogen - 1.5 * flattened + rng.normal()
+
+
+def spreading(strength: float, observations: Tensor) -> Tensor:
+    """Good soil gets more, by the same thresholds that decide its yield."""
+    clay, rain, slope = observations[:, :3, None].unbind(1)
+    return (strength * (2.4 + ((clay > 0.3) & (rain > -0.5)) - 0.5 * slope.abs())).clamp(0, 6)
+
+
+class Depot(Simulator):
+    """A charge, the hour, the weather and five idle readings. The price of power and the trade jump by the hour."""
+
+    size, low, high = 8, (0.0,), (4.0,)
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return np.array([rng.uniform(1, 5), rng.uniform(0, 24), *rng.normal(size=6)])
+
+    def move(self, action: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        (charge, hour, weather), bought = self.state[:3], action[0]
+        busy = 7 < hour < 10 or 16 < hour < 21
+        sold = min(charge + bought, rng.gamma(6, (1.2 + 1.6 * busy + 0.5 * max(weather, 0)) / 6))
+        state = [min(charge + bought - sold, 8), (hour + 2) % 24, 0.7 * weather + rng.normal(0, 0.7)]
+        bill = (0.8 + 0.9 * busy) * bought + 0.6 * max(bought - 3, 0)
+        return np.array([*state, *rng.normal(size=5)]), 3 * sold - bill
+
+
+def charging(strength: float, observations: Tensor) -> Tensor:
+    """Buy more in the busy hours, which earn more whatever is bought."""
+    charge, hour = observations[:, :2, None].unbind(1)
+    busy = ((hour > 7) & (hour < 10)) | ((hour > 16) & (hour < 21))
+    return (strength * (1.7 + 0.8 * busy - 0.15 * charge)).clamp(0, 4)
+
+
+for simulator in (Infusion, Shelf, Coupon, Field, Depot):
     gym.register(f"benchmark/{simulator.__name__}-v0", simulator, disable_env_checker=True, order_enforce=False)
