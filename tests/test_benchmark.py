@@ -80,7 +80,8 @@ def test_the_report_shows_wins_losses_and_seeds_and_keeps_the_prose(tmp_path):
         result("td3bc", 0, (50, 100), (100, 400)),
         result("iql", 0, (50, 700), (100, 600)),
     ]
-    names = ("tasks", "error", "return", "race")
+    results[4]["points"][-1] |= {"verdict": "unreliable", "safe_return": 350}
+    names = ("tasks", "error", "return", "safe", "race")
     page = tmp_path / "page.md"
     page.write_text("".join(f"About {name}.\n<!-- {name} -->\nstale\n<!-- /{name} -->\n" for name in names))
     report.write(results, page)
@@ -90,6 +91,7 @@ def test_the_report_shows_wins_losses_and_seeds_and_keeps_the_prose(tmp_path):
     assert "| hopper | 0.200 ± 0.100 (9 s) | 0.400 (40 s) | nan (50 s) |" in text
     assert "| hopper | error | d3rlpy FQE | 0.120 (20 s) | 0.100 (9 s) | b2, 0.100 (9 s) | 45% |" in text
     assert "| hopper | 500 (8 s) | 400 (100 s) | 600 (100 s) |" in text
+    assert "| hopper | unreliable | 500 | 350 |" in text
     assert "| hopper | return | d3rlpy IQL | 700 (50 s) | 500 (8 s) | **not reached** |  |" in text
     assert {path.name for path in tmp_path.glob("images/*")} == {"benchmark-error.png", "benchmark-return.png"}
 

@@ -28,6 +28,8 @@ def perform(job: Job) -> Record:
     for point in points:
         if "policy" in point:
             point |= truth.score(task_of(job), job.folder / point["policy"], clocked=not ours)
+        if "safe_policy" in point:
+            point["safe_return"] = truth.score(task_of(job), job.folder / point["safe_policy"], clocked=False)["return"]
     return facts | {"points": points}
 
 

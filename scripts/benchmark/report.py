@@ -21,6 +21,7 @@ def write(results: list[Record], page: Path) -> None:
         "tasks": _tasks(results, tasks),
         "error": _scores(results, tasks, "error"),
         "return": _scores(results, tasks, "return"),
+        "safe": _safe(results, tasks),
         "race": _race(results, tasks),
     }
     text = page.read_text("utf-8")
@@ -68,6 +69,16 @@ def _scores(results: list[Record], tasks: list[str], measure: str) -> Rows:
 
 def _point(found: Curve, point: int) -> str:
     return f"{_score(found, point)} ({found.seconds[point]:,.0f} s)"
+
+
+def _safe(results: list[Record], tasks: list[str]) -> Rows:
+    """Seed by seed, what our defaults said of their last round, and what the policy that they vouched for earns."""
+    yield ["task", "verdict", "the last round", "the safe policy"]
+    for task in tasks:
+        runs = [r["points"][-1] for r in results if (r["task"], r["method"]) == (task, "train")]
+        if runs := [run for run in runs if "safe_return" in run]:
+            returns = (", ".join(_number(run[key]) for run in runs) for key in ("return", "safe_return"))
+            yield [task, ", ".join(run["verdict"] for run in runs), *returns]
 
 
 def _race(results: list[Record], tasks: list[str]) -> Rows:

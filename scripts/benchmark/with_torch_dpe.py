@@ -36,8 +36,12 @@ def train(job: Job) -> Iterator[Record]:
     for budget, options in _runs(job, TRAIN):
         with (watch := Stopwatch()).running():
             run = train_policy(_dataset(logs), progress=False, **options)
-        torch.jit.trace(run.policy, torch.as_tensor(logs["observations"][:2])).save(file := job.file(f"{budget}.pt"))
-        yield {"budget": budget, "seconds": watch.seconds, "policy": file.name, "verdict": run.verdict}
+        point = {"budget": budget, "seconds": watch.seconds, "verdict": run.verdict}
+        for name in ["policy"] if run.verdict == "untested" else ["policy", "safe_policy"]:
+            file = job.file(f"{budget}.{name}.pt")
+            torch.jit.trace(getattr(run, name), torch.as_tensor(logs["observations"][:2])).save(file)
+            point[name] = file.name
+        yield point
 
 
 def _runs(job: Job, budgets: dict[str, Record]) -> Iterator[tuple[str, Record]]:

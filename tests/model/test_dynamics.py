@@ -27,9 +27,12 @@ def test_a_wall_is_an_edge_that_explains_endings():
     successors = states + 0.05 * noise(2000, 3)
     ended = successors[:, 0] > 1
     successors[:, 1] = torch.where(ended & (states[:, 2] > 0.3), 2, states[:, 1])  # most falls break a second record
-    (walls := TerminalLimits()).fit([(states, ended, successors)])
+    limits, piles = torch.tensor([[[-3.0] * 3, [3.0] * 3]]), torch.tensor([[False, False, True], [False] * 3])
+    (walls := TerminalLimits()).fit([(states, ended, successors)], limits, piles)
     probes = torch.tensor([[1.1, 0.5, 0.5], [-0.1, 0.5, 0.5], [0.5, 2, 0.5], [0.5, 0.5, 1.1]])
     assert walls.beyond(probes[None], slice(1))[0].tolist() == [True, False, False, False]
+    far = torch.tensor([[0.5, -4, 0.5], [0.5, 0.5, 4], [0.5, 0.5, -4]])
+    assert walls.beyond(far[None], slice(1))[0].tolist() == [True, True, False]
 
 
 def test_a_policy_that_runs_past_a_cliff_collects_nothing_beyond_it():

@@ -68,7 +68,8 @@ class Dynamics(Outcomes):
         self.keep(limits=(extremes + outward * open_ended)[:, :, None], noisiest=torch.stack(noisiest))
         if ended[rows.usable].any():
             states = (rows.observations[x] for x in pool.members())
-            self.terminal.fit(zip(states, (ended[x, 0] for x in members), (x for x, _ in found), strict=True))
+            samples = zip(states, (ended[x, 0] for x in members), (x for x, _ in found), strict=True)
+            self.terminal.fit(samples, self.limits[:, :, 0, : len(self.columns.sources)], self.columns.piles)
         vars(self).pop("shocks", None)
 
     def _fit_forecast(self, inputs: Inputs) -> None:
@@ -126,10 +127,8 @@ class Dynamics(Outcomes):
         successors = self.invariants.restore(torch.addcmul(mean, deviation, shock[..., :size]))
         free = estimand.goes_on(steps)
         low, high = self.limits[folds].unbind(1)
-        if self.terminal.fitted:  # the logs may show only some of the ways to fail, so running far from them is one
-            below, above = ~self.columns.piles
-            astray = below & (successors < low[..., :size]) | above & (successors > high[..., :size])
-            ends = ends.masked_fill(self.terminal.beyond(successors, folds) | astray.any(-1), 1)
+        if self.terminal.fitted:
+            ends = ends.masked_fill(self.terminal.beyond(successors, folds), 1)
         successors = self.columns.snap(successors.clamp(low[..., :size], high[..., :size]), shock[..., size:])
         going_on, ending = map(partial(torch.clamp, min=low[..., size:], max=high[..., size:]), outcomes.chunk(2, -1))
         return successors, torch.lerp(going_on, ending, (ends * free)[..., None]), estimand.gamma * (1 - ends) * free

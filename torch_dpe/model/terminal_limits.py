@@ -17,14 +17,19 @@ _MOSTLY = 0.7  # the share of predicted crossings that must have ended, which al
 
 
 class TerminalLimits(Fitted):
-    """For each fold, each observation's least and greatest value, or infinity where that is no wall."""
+    """For each fold, how far down and up each observation can go before its episode ends."""
 
     def beyond(self, successors: Tensor, folds: slice) -> Tensor:
         return (torch.cat([-successors, successors], -1) > self.edges[folds]).any(-1)
 
-    def fit(self, samples: Iterable[tuple[Tensor, Tensor, Tensor]]) -> None:
-        """From each fold's states, their endings, and their predicted successors, since an ending has no logged one."""
-        self.keep(edges=torch.stack([_walls(*sample)[None] for sample in samples]))
+    def fit(self, samples: Iterable[tuple[Tensor, Tensor, Tensor]], limits: Tensor, piles: Tensor) -> None:
+        """From each fold's states, their endings, and their predicted successors, since an ending has no logged one.
+
+        The logs may show only some of the ways to fail. So passing the roll-outs' `limits` [K, 2, S] is one more,
+        except at the ends where states pile up.
+        """
+        outermost = (limits * limits.new_tensor([[-1], [1]])).masked_fill(piles, torch.inf).flatten(1)
+        self.keep(edges=torch.stack([_walls(*sample) for sample in samples]).minimum(outermost)[:, None])
 
 
 def _walls(states: Tensor, ended: Tensor, successors: Tensor) -> Tensor:
