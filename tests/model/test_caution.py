@@ -111,12 +111,12 @@ def test_a_bad_caution_is_refused_by_name():
         dpe.train(SYSTEM.logs(10), caution=-1)
 
 
-@pytest.mark.parametrize("failing", [False, True])
-def test_the_fence_is_closer_where_episodes_can_fail(failing):
+@pytest.mark.parametrize(("remoteness", "kept"), [(0.9, 1), (1.5, 0.95), (20, 0)])
+def test_the_fence_begins_where_the_logged_states_end(remoteness, kept):
     def step(s, a, draw):
-        return s + a, s[:, 0], failing & (s[:, 0] > 2)
+        return s + a, s[:, 0], s[:, 0].isnan()
 
     objective = dpe.MPGK(episodes(step, lambda draw: draw(1), 100, 4))
     caution, ones = Caution(objective.networks.model, 1, torch.ones(1)), torch.ones(3, 1)
-    caution.distances = [lambda x: 1.5 + 0 * x[:, 0]] * 3
-    assert (caution._fenced((ones[..., None], ones[..., None], ones), ones.long())[2] < 1).all() == failing
+    caution.distances = [lambda x: remoteness + 0 * x[:, 0]] * 3
+    assert torch.allclose(caution._fenced((ones[..., None], ones[..., None], ones), ones.long())[2], kept * ones)

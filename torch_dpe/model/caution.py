@@ -31,8 +31,6 @@ class Caution:
         sums = rows.sums_to_go()
         self.worst = torch.stack([torch.cat([sums[x, :1].amin(0), sums[x, 1:].amax(0)])[None] for x in members])
         self.range = rows.outcome_range(pool.estimand)
-        # Where episodes can fail, a state that the logs rarely hold may be the last before that.
-        self.fence = thresholds.FENCES[bool(rows.endings(pool.estimand).any())]
         self.scaler, self.distances = Scaler(), []
         self.scaler.fit(rows.observations[x] for x in members)
         for k, own in enumerate(members):
@@ -49,7 +47,7 @@ class Caution:
         """Far from the logs a share of a move ends, with the lowest logged return and the highest logged costs."""
         (successors, outcomes, discounts), estimand = move, self.model.pool.estimand
         remoteness = torch.stack([far(x) for far, x in zip(self.distances, self.scaler(successors), strict=True)])
-        lost = discounts * (self.size * thresholds.FENCE_LOSS * (remoteness - self.fence)).clamp(0, 1)
+        lost = discounts * (self.size * thresholds.FENCE_LOSS * (remoteness - 1)).clamp(0, 1)
         worst = self.worst.clamp(*self.range[:, None, None] * estimand.remaining(estimand.after(steps))[..., None])
         return successors, outcomes + lost[..., None] * worst.to(outcomes), discounts - lost
 

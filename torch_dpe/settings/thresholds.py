@@ -88,7 +88,6 @@ CRITIC_MISFIT = 0.5
 
 # Caution in training, at a size of 1
 SHAKE = 0.25  # of the logs' exploration
-FENCES = (2.0, 1.0)  # the remoteness at which roll-outs begin to be lost: if no logged episode ends early, and if any
-FENCE_LOSS = 0.1  # the share lost in a step, for each unit beyond that
 USUAL_REMOTENESS = 0.95  # the share of logged states whose remoteness is 1 or less
+FENCE_LOSS = 0.1  # the share of a roll-out that is lost in a step, for each unit of remoteness beyond 1
 LEAST_GAP = 0.5  # standard deviations; few or discrete observations leave gaps far smaller than a model can bridge
