@@ -36,7 +36,13 @@ class Forecast(Fitted):
         return torch.cat([x, self.sparse(self.scaler(x, folds), folds).index_select(-1, self.columns)], -1)
 
     def widened(self, bearing: Tensor, relevant: Tensor) -> Tensor:
-        """Observations that bear on each output [K, O, S], with those whose forecast is `relevant` [K, O, I] to it."""
+        """Observations that bear on each output [K, O, S], with those whose forecast is `relevant` [K, O, I] to it.
+
+        So do those that such a forecast is made from, for which it may have stood in.
+        """
         if not (self.fitted and len(self.columns)):
             return bearing
-        return bearing.index_copy(-1, self.columns, bearing[..., self.columns] | relevant[..., -len(self.columns) :])
+        used = relevant[..., -len(self.columns) :]
+        sources = self.sparse.used_inputs()[:, None, self.columns, : bearing.shape[-1]]
+        bearing = bearing | (used[..., None] & sources).any(2)
+        return bearing.index_copy(-1, self.columns, bearing[..., self.columns] | used)
