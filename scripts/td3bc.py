@@ -62,7 +62,8 @@ def train(data: dpe.Dataset, settings: Settings) -> Actor:
     of_actor, of_critics = (torch.optim.Adam(x.parameters(), settings.learning_rate) for x in learners)
     logs = data.observations, data.actions, data.rewards[:, None], data.next_observations, data.terminals[:, None]
     if settings.correction:
-        objective = dpe.MPGK(data, critic=critics[0], gamma=settings.gamma, refit_every=400, seed=settings.seed)
+        options = {"gamma": settings.gamma, "seed": settings.seed, "refit_every": 600, "effort": 0.4}
+        objective = dpe.MPGK(data, critic=critics[0], **options)
 
     for update in range(settings.updates):
         rows = torch.randint(len(data), (settings.batch_size,))

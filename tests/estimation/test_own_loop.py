@@ -1,10 +1,13 @@
 """MPGK beside a user's own critic, and with a buffer that grows."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from problems import QUICK, SYSTEM, TINY, arrays_of, flat_grad, linear, network
 
 import torch_dpe as dpe
+from torch_dpe.estimation.critic import misfit
 from torch_dpe.estimation.pulls import Rolled
 
 DATA = SYSTEM.logs(400, horizon=5)
@@ -104,6 +107,16 @@ def test_a_critic_for_other_rewards_or_another_discount_is_noticed(critic, messa
             objective.refit(linear(0.5))
 
 
+@pytest.mark.parametrize(("factor", "noticed"), [(1, False), (5, True)])
+def test_a_critic_that_swings_too_far_is_not_taken_for_a_scaled_one_unless_its_level_agrees(factor, noticed):
+    luck, place = torch.randn(2, 2000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    rewards, onward = 2.5 + 0.5 * luck, 25 * factor + place
+    q = 0.9 * onward + 2.5 * factor + 2.5 * luck
+    rows = SimpleNamespace(usable=torch.ones(2000, dtype=torch.bool), rewards=rewards, discounts=0.9)
+    terms = SimpleNamespace(rows=rows, gamma=0.9, q=q[:, None], v_next=onward[:, None], audited=None)
+    assert (misfit(terms) is not None) == noticed
+
+
 def test_on_the_logs_the_model_takes_the_first_steps_for_a_critic_and_follows_the_policy():
     def wrong(s, a):
         return true_critic(0.9)(s, a) + 3 * (4 * s).sin() * (a - 0.5 * s)  # right at a = s / 2, but not in its slope
@@ -183,3 +196,10 @@ def test_metrics_are_floats_under_tensorboards_tags():
     found = objective.metrics()
     assert all(type(x) is float for x in found.values()) and found["gradient/norm"] > 0
     assert found["value/low"] < SYSTEM.value(0.5, horizon=5) < found["value/high"] > found["value/logging"]
+
+
+def test_a_lower_effort_refits_on_fewer_rows():
+    data = SYSTEM.logs(2000, horizon=5)
+    objective = dpe.MPGK(data, critic=Critic(), refit_every=10, effort=0.1, nuisances=TINY)
+    objective.correction_loss(linear(0.5))
+    assert len(objective.part.rows) < 0.4 * len(data)

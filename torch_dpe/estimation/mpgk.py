@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -75,18 +76,19 @@ class MPGK(nn.Module):
         for name, size in sizes.items():
             if size is not None and not (isinstance(size, int | float) and size > 0):
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
+        self.critic = None if critic is None else Critic(critic, options.get("nuisances"))
+        chosen = Options.of(options | ({} if self.critic is None else {"nuisances": self.critic}))
         method = {"reach": 1.0, "imagined": 0.0, "caution": 0.0}
         if refit_every is not None:  # many steps rest on one solve, so it takes the guards of `train`
             # A loop with its own critic weighs it against penalties in the logged states, so the pull must stay there.
             method = {"reach": budgets.REACH, "imagined": budgets.IMAGINED * (critic is None), "caution": 1.0}
             batch_size, max_coefficient = batch_size or budgets.ACTOR_BATCH, max_coefficient or budgets.LARGEST_PULL
-            refit_rows = refit_rows or budgets.REFIT_ROWS
+            refit_rows = refit_rows or math.ceil(chosen.effort * budgets.REFIT_ROWS)
         self.refit_every, self.batch_size, self.refit_rows = refit_every, batch_size, refit_rows
         self.max_coefficient, self.outcomes, self._correction = max_coefficient, [0], correction
-        self.critic = None if critic is None else Critic(critic, options.get("nuisances"))
         given = {"reach": reach, "imagined": imagined, "caution": caution}
         self._method = method | {name: x for name, x in given.items() if x is not None}
-        self._lay_out(data, Options.of(options | ({} if self.critic is None else {"nuisances": self.critic})))
+        self._lay_out(data, chosen)
         if imagined and self.problem.pool.sequential and not self.problem.method.imagined:
             warnings.warn(
                 "imagined= is ignored: it needs a q, and the one-step model of the neural nuisances.", stacklevel=2
