@@ -6,13 +6,17 @@ from dataclasses import replace
 
 import pytest
 import torch
-from problems import SYSTEM, TINY, linear
+from problems import SYSTEM, TINY, arrays_of, linear
 
 import torch_dpe as dpe
+from torch_dpe.networks.fitted import only
+from torch_dpe.networks.mlp import MLPs
 from torch_dpe.runtime import cores
 from torch_dpe.settings import budgets, effort
 
-DATA = SYSTEM.logs(60, horizon=4)
+# The rewards have waves, since a polynomial's truth would leave the threads no network to train.
+ARRAYS = arrays_of(SYSTEM.logs(60, horizon=4))
+DATA = dpe.load(ARRAYS | {"rewards": ARRAYS["rewards"] + (9 * ARRAYS["actions"][:, 0]).sin()})
 
 
 @pytest.fixture
@@ -61,6 +65,17 @@ def test_a_failure_stops_the_other_jobs(use):
     with pytest.raises(ZeroDivisionError):
         run(lambda: 1 / 0, endless)
     assert time.monotonic() - start < 5 and torch.get_num_threads() == 2
+
+
+def test_one_folds_step_does_not_spoil_the_backward_pass_of_another():
+    networks = MLPs()
+    networks.start(torch.ones(2, 1, 3), [4, 1], [0])
+    first, second = (networks.part(only(k)) for k in range(2))
+    first.gates.requires_grad_()
+    loss = first(torch.ones(1, 5, 3)).sum()
+    second.weight0.add_(1)
+    loss.backward()
+    assert first.gates.grad is not None and torch.equal(networks.weight0[1:], second.weight0)
 
 
 def test_a_comparison_is_the_same_on_two_cores_and_calls_one_policy_at_a_time(use):

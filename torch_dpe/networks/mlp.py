@@ -45,7 +45,8 @@ class MLPs(Fitted):
         """Some folds' networks. They share memory with these, so that training them trains these."""
         part = MLPs()
         for name, x in self.named_buffers():
-            part.keep(**{name: x[folds if name == "gates" else self._members(folds)].detach()})
+            # With `detach`, autograd would take one thread's step for a change to another thread's weights.
+            part.keep(**{name: x[folds if name == "gates" else self._members(folds)].data})
         return part
 
     def _members(self, folds: slice) -> slice:
