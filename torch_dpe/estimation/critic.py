@@ -103,11 +103,15 @@ def misfit(terms: Terms) -> Misfit | None:
     most = thresholds.CRITIC_MISFIT * own.square().mean()
     if not left.square().mean() < most:
         return None
-    # A larger scale or a lower discount also damps a rough critic's noise, so it must explain the critic's level too.
-    if scale < 1 / 2 or scale > 2 and (rewards + (discount * onward - q) / scale).square().mean() < most:
+
+    def explains_level(factor: float) -> bool:
+        """A larger scale or a lower discount also damps a rough critic's noise, so it must fit with no intercept."""
+        return bool((rewards + (discount * onward - q) / factor).square().mean() < most)
+
+    if scale < 1 / 2 or (scale > 2 and explains_level(scale)):
         remedy = f"The critic seems to be for rewards times {scale:.2g}. Divide it by that, into the logs' units."
         return Misfit(scale, remedy)
-    if abs(discount - gamma) > 0.02 and (rewards + discount * onward - q).square().mean() < most:
+    if abs(discount - gamma) > 0.02 and explains_level(1):
         remedy = f"The critic seems to be for a discount of about {discount:.2f}, not {gamma:g}. Give MPGK its gamma."
         return Misfit(1 / (1.02 - discount), remedy)
     return None
