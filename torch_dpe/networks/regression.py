@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from ..policies.wrapping import CHUNK
 from ..runtime.cores import side_by_side
 from ..runtime.workers import Workers
 from ..settings import budgets, thresholds
@@ -183,31 +184,29 @@ class Regression(Fitted):
         outputs, known, unit = examples.outputs[:, curved], examples.known[:, curved], self.unit[folds].clamp(min=1e-30)
         center, scale, binary = self.center[folds][..., curved], self.scale[folds][..., curved], self.chance[folds] > 0
 
-        def batch(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-            """Inputs, trends, standardised outputs, whether they count, and the copy that sets each row aside."""
+        def prepared(rows: Tensor) -> Tensor:
+            """[K, n, ·]: inputs, trends, standardised outputs, whether they count, and which copy sets a row aside."""
             x = self.scaler(examples.inputs(rows, folds), folds)
-            y = ((take(outputs, rows) - center) / scale.clamp(min=1e-30))[:, None]
-            counts = take(known, rows)[:, None] * self.used[folds]
+            counts = take(known, rows) * self.used[folds][:, 0]
+            y = ((take(outputs, rows) - center) / scale.clamp(min=1e-30)).where(counts > 0, 0)
             trend = self._trend(x, folds).index_select(-1, curved)
-            return (
-                self.sparse.features(x, folds),
-                trend,
-                y.where(counts > 0, 0),
-                counts,
-                owner.gather(1, rows)[:, None, :, None],
-            )
+            return torch.cat([self.sparse.features(x, folds), trend, y, counts, owner.gather(1, rows)[..., None]], -1)
 
-        drawn: list[Sequence[Tensor]] = []
+        # Each row is drawn many times, and prepared once.
+        drawn = draw(members, plan.steps * plan.batch_size, generator).view(len(members), plan.steps, plan.batch_size)
+        drawn = workers.share(drawn)
+        needed = torch.cat([aside, drawn.flatten(1)], 1).flatten().bincount() > 0
+        table = torch.cat([prepared(x.expand(len(members), -1)) for x in needed.nonzero()[:, 0].split(CHUNK)], 1)
+        places, offsets = needed.cumsum(0) - 1, table.shape[1] * torch.arange(len(table), device=table.device)[:, None]
+
+        def batch(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+            found = take(table.flatten(0, 1), take(places, rows) + offsets)
+            x, trend, *rest = found.split([network.gates.shape[-1], *[len(curved)] * 3, 1], -1)
+            y, counts, owners = (column[:, None] for column in rest)
+            return x, trend, y, counts, owners
 
         def loss(step: int) -> Tensor:
-            if not drawn:  # several steps' rows at once, which spreads the cost of preparing them
-                rows = workers.share(
-                    draw(members, budgets.BATCHES_AT_ONCE * plan.batch_size, generator).unflatten(
-                        1, (-1, plan.batch_size)
-                    )
-                )
-                drawn.extend(zip(*(x.split(rows.shape[-1], -2) for x in batch(rows.flatten(1))), strict=True))
-            x, trend, y, counts, owners = drawn.pop()
+            x, trend, y, counts, owners = batch(drawn[:, step])
             added, log_deviation = self._additions(network(x, quick=True), trend, folds)
             # The likelihood weighted by σ (Seitzer et al.'s β-NLL), so that hard rows are not written off as noise.
             deviation = log_deviation.exp()

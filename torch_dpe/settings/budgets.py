@@ -26,7 +26,6 @@ CHECKS = 8  # looks at those rows in one fit
 IDLE_GATE = 0.1  # where the gate of an input starts, if nothing has shown that it matters
 LASSO = 0.2  # on the gates, over the square root of the number of rows
 DECAY = 0.1  # of the weights
-BATCHES_AT_ONCE = 10
 WARM_FRACTION = 4  # a fit that goes on from an earlier one takes one part in so many of the steps
 
 # π_b
