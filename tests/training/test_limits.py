@@ -1,5 +1,7 @@
 """Limits on costs, and rules on the action."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,14 @@ def test_where_the_logs_break_a_limit_the_goal_is_the_best_policy_that_keeps_it(
     run = dpe.train(DATA, limits={"harm": 2}, **BRIEF)
     assert run.verdict == "worse" and 1.6 < harm(run.safe_policy) < 2
     assert "The logging policy itself breaks the limit on harm" in str(run)
+
+
+def test_predict_does_not_warn_of_a_worse_policy_that_is_the_safe_one(tmp_path):
+    run = dpe.train(DATA, limits={"harm": 2}, policy=linear([[0.0, 0.0]], 1.0), out=tmp_path, **BRIEF | {"rounds": 0})
+    assert run.verdict == "worse" and run.limits == {"harm": "kept"}
+    with warnings.catch_warnings(action="error"):
+        for source in (run, tmp_path):
+            assert (dpe.predict(source, TABLE[:3])["dose"] == 1).all()
 
 
 def test_a_gain_is_not_better_unless_the_limit_is_shown_too():

@@ -40,9 +40,9 @@ class Origin:
             hashes = hashes[: budgets.KEPT_HASHES].copy()
         return Origin(codebook_of(logs), (halves[0], halves[1]), hashes)
 
-    def judged(self, verdict: str) -> Origin:
+    def judged(self, verdict: str | None) -> Origin:
         """For a run's last round, which `predict` warns of unless it is "better". An export keeps the verdict too."""
-        return replace(self, codebook=self.codebook | {"verdict": verdict})
+        return self if verdict is None else replace(self, codebook=self.codebook | {"verdict": verdict})
 
     def share_seen(self, hashes: np.ndarray) -> float:
         """The share of these rows that trained the policy, or 0 if chance explains the matches.

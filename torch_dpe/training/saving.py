@@ -115,11 +115,18 @@ def load_policy(
     return policy
 
 
-def _verdict(file: Path) -> str:
-    """A run that is unfinished has none."""
+def verdict_to_heed(result: dict[str, Any]) -> str | None:
+    """From a run's `to_dict()`. None if its last round is its safe policy, as a worse one may be that keeps a limit."""
+    safe = result.get("safe", {}).get("comparison")
+    same = safe is not None and json.dumps(safe) == json.dumps(result["comparison"])  # as text, where NaN equals itself
+    return None if same else str(result["verdict"])
+
+
+def _verdict(file: Path) -> str | None:
+    """A run that is unfinished is untested."""
     try:
-        return str(json.loads(file.with_name(RESULT).read_bytes())["verdict"])
-    except (OSError, ValueError, KeyError, TypeError):
+        return verdict_to_heed(json.loads(file.with_name(RESULT).read_bytes()))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return "untested"
 
 
