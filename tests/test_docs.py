@@ -1,4 +1,4 @@
-"""Every Python block of the README and the docs runs. The blocks of a page share one namespace and one folder."""
+"""The docs' links hold, and every Python block runs. The blocks of a page share one namespace and one folder."""
 
 import re
 import sys
@@ -37,3 +37,17 @@ def test_the_examples_run(page, kind, tmp_path, monkeypatch):
         torch.manual_seed(0)
         for source in blocks(page, kind):
             exec(compile(source, str(page), "exec"), namespace)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_links_lead_to_files_and_headings(page):
+    prose = BLOCK.sub("", page.read_text("utf-8"))
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
