@@ -5,12 +5,12 @@ from typing import Any
 
 from ..errors import InputError
 from .data_options import add_data_options, data_options
-from .policies import POLICY_HELP, add_safe, blamed_on, check_safe, find_policy
+from .policies import add_safe, blamed_on, check_safe, find_policy
 
 
 def add(subparsers: Any) -> None:
     parser = subparsers.add_parser("export", help="write a policy as ONNX or as a torch.export program")
-    parser.add_argument("policy", metavar="POLICY", help=POLICY_HELP)
+    parser.add_argument("policy", metavar="POLICY", help="a run folder or module:name")
     parser.add_argument("out", metavar="OUT", help="the file to write, ending in .onnx or .pt2")
     parser.add_argument("--data", help="logs that give example observations and the bounds; a run needs none")
     add_safe(parser)

@@ -31,7 +31,7 @@ def add(subparsers: Any) -> None:
     parser.add_argument("config", nargs="?", help="a TOML file, or the name of a bundled example such as pendulum")
     parser.add_argument("--resume", action="store_true", help="continue the run in --out, or start it if there is none")
     parser.add_argument("--policy", help="start from this run folder or module:name, not from the logs' clone")
-    parser.add_argument("--baseline", help="a policy in use, which the new one must beat: a run folder or module:name")
+    parser.add_argument("--baseline", help="the policy in use, to be beaten: a run folder, module:name or a constant")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     group = parser.add_argument_group("settings", "Each overrides the config's key of that name, and is read as TOML.")
     for field in fields(Config):

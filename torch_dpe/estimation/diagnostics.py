@@ -190,6 +190,6 @@ _FAULTS = (
         "drift",
         lambda x: x > thresholds.MOST_DRIFT,
         "Fitted-Q iteration had not converged: values still moved by {:.0%} of the returns' spread near the end. "
-        "Raise the nuisances' steps.",
+        "Raise effort, or the nuisances' steps.",
     ),
 )

@@ -56,5 +56,5 @@ def _seen(problem: Problem, policy: Policy) -> list[str]:
         return []
     return [
         f"About {share:.0%} of these rows trained this policy, so its value is likely to be overstated. "
-        "Use rows that it never saw, or the run's own verdict, which rests on held-out episodes."
+        "Use rows that it never saw, or the run's own verdict, which allows for that."
     ]

@@ -48,10 +48,6 @@ def successor_keys(key: str) -> list[str]:
     return [f"next_{key}", f"next.{key}", f"next/{key}", f"new_{key}", f"{key}_next"]
 
 
-def looks_important(key: str) -> bool:
-    return any(re.search(pattern, key.lower()) for pattern in _HINTS.values())
-
-
 def unused_notes(keys: Iterable[str], filled: Collection[str]) -> list[str]:
     """A note for the keys that look as if they belong to a role that nothing fills."""
     keys, notes = list(keys), []
