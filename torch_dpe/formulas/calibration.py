@@ -68,6 +68,17 @@ def jackknife(estimates: Tensor) -> Tensor:
     return whole + (len(partial) - 1) * (whole - partial.mean(0)) if len(partial) else whole
 
 
+def by_the_others(stages: TwoStages, left: Tensor, projected: Tensor) -> Tensor:
+    """Σ move · δ [H, O], if each group's weights were moved by the other groups alone. Sums are as the jackknife's.
+
+    Where the functions are many and the policy's rows few, the moves find the lucky successors and the endings, by more
+    than a jackknife removes. These moves cannot, but they leave the group unbalanced.
+    """
+    own = projected[0] - projected[1:]
+    own = torch.cat([projected[:1] - own.sum(0, True), own])  # groups that are never left out keep their moves
+    return (left.mT @ stages.errors(own, budgets.RIDGE)).sum(0)
+
+
 def agreement(focus: Tensor, residuals: Tensor, halves: Tensor) -> Tensor:
     """κ [O]: how far δ [N, O] follows its prediction. The halves' product is that one's size without its noise."""
     return (focus @ (residuals * halves.mean(-1)) / (focus @ halves.prod(-1)).clamp(min=1e-300)).clamp(0, 1)
@@ -146,10 +157,13 @@ def calibrate(terms: Terms) -> Calibration:
     every = without.transpose(0, 1).flatten(1)
     arrivals = (starts + (basis.carried * (weights + moves)[:, 0]).roll(1))[:, None] * nearby
     # The weights alone give what is predicted of δ another sum than its own. The truth may lie with either.
-    gaps = {"ridge": loose - estimates} | {
+    gaps = {
         name: ((weights + moves).T @ part - total.sum(0)) / episodes[0] / 2
         for name, part, total in (("model", predicted, rolled), ("neighbours", nearby, arrivals))
     }
+    gaps["ridge"] = loose - estimates
+    apart = (plain[0] + by_the_others(stages, left, projected)) / episodes[0]
+    gaps["successors"] = (apart - estimates) / 2 * basis.carried.any()  # single decisions have none to lean on
     explained = predicted + nearby + unseen(differences_times(basis, every))
     added = rolled + arrivals + starts[:, None] * unseen(times(basis.at_policy, every))
     estimates = estimates + arrivals.sum(0) / episodes[0]

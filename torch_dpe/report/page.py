@@ -28,6 +28,7 @@ _DIAGNOSTICS = {
     "error_from_ridge": ("Ridge error", ".2g", "What the calibration's ridge holds back. It widens the interval."),
     "error_from_model": ("Model error", ".2g", "Between the roll-outs and the weights. It widens the interval."),
     "error_from_neighbours": ("Local error", ".2g", "What the fit missed of similar states. It widens the interval."),
+    "error_from_successors": ("Lucky steps", ".2g", "What the weights may owe to luck. It widens the interval."),
     "error_from_unseen_smoothing": ("Unseen bias", ".2g", "What a narrower kernel could miss. It widens the interval."),
 }
 
