@@ -4,6 +4,7 @@
 #   scripts/benchmark.sh            every job that has no result yet; --help lists the options
 #   scripts/benchmark.sh --quick    a smoke run, kept apart from the real results
 #   scripts/benchmark.sh report     rewrite the tables and plots of docs/benchmark.md
+#   scripts/benchmark.sh retime     bring the peers' published times to this machine's pace
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh dev

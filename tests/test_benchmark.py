@@ -14,7 +14,7 @@ from torch_dpe.envs import controllers
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))  # the scripts are not installed
 
-from scripts.benchmark import jobs, report, truth  # noqa: E402
+from scripts.benchmark import jobs, pace, report, truth  # noqa: E402
 from scripts.benchmark.tasks import TASKS  # noqa: E402
 
 
@@ -68,6 +68,17 @@ def result(method, seed, *points):
         rows.append({"budget": f"b{i}", "seconds": seconds, **measured})
     facts = {"transitions": 100, "logged_return": 1.0, "truth": values}
     return {"task": "hopper", "method": method, "seed": seed, "points": rows, **facts}
+
+
+def test_retiming_scales_each_seed_to_the_new_first_checkpoint_and_changes_no_score():
+    results = [
+        result("fqe", 0, (20, 0.1), (40, 0.2)),
+        result("fqe", 1, (10, 0.1), (30, 0.2)),
+        result("sndr", 1, (50, 0.3)),  # it rests on that seed's FQE
+        result("iql", 0, (50, 700)),
+    ]
+    expected = [result("fqe", 0, (5, 0.1), (10, 0.2)), result("fqe", 1, (5, 0.1), (15, 0.2)), result("sndr", 1, (25, 0.3))]
+    assert pace.retimed(results, {("hopper", "fqe"): 5}) == expected
 
 
 def test_the_report_shows_wins_losses_and_seeds_and_keeps_the_prose(tmp_path):
