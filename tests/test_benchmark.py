@@ -77,7 +77,11 @@ def test_retiming_scales_each_seed_to_the_new_first_checkpoint_and_changes_no_sc
         result("sndr", 1, (50, 0.3)),  # it rests on that seed's FQE
         result("iql", 0, (50, 700)),
     ]
-    expected = [result("fqe", 0, (5, 0.1), (10, 0.2)), result("fqe", 1, (5, 0.1), (15, 0.2)), result("sndr", 1, (25, 0.3))]
+    expected = [
+        result("fqe", 0, (5, 0.1), (10, 0.2)),
+        result("fqe", 1, (5, 0.1), (15, 0.2)),
+        result("sndr", 1, (25, 0.3)),
+    ]
     assert pace.retimed(results, {("hopper", "fqe"): 5}) == expected
 
 

@@ -44,7 +44,9 @@ def test_each_group_is_weighted_by_the_moves_that_the_others_give():
     stages = calibration.TwoStages.of(*moments)
     moves = basis @ stages.solver(budgets.RIDGE).mT @ left
     expected = sum(own[~x].T @ residuals[~x] for own, x in zip(moves, sets, strict=True))
-    torch.testing.assert_close(calibration.by_the_others(stages, left, projected), expected)
+    torch.testing.assert_close(
+        (left.mT @ stages.errors(calibration.omitted(projected), budgets.RIDGE)).sum(0), expected
+    )
 
 
 def lives(seed, functions):

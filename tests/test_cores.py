@@ -123,3 +123,15 @@ def test_a_run_is_the_same_on_two_cores(use):
         return run.policy.weight.item(), run.to_dict()
 
     assert trained(1) == trained(2)
+
+
+def test_what_no_policy_changes_is_computed_by_one_job_alone(use):
+    use(2)
+    pool, calls = dpe.MPGK(DATA).problem.pool, []
+
+    def slowly():
+        calls.append(time.sleep(0.05))
+        return object()
+
+    first, second = run(*[lambda: pool.once("key", slowly)] * 2)
+    assert first is second and len(calls) == 1

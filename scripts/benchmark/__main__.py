@@ -32,7 +32,10 @@ def retime(out: Path, tasks: list[str]) -> None:
         if task in tasks and not METHODS[method].ours:
             truth.prepare(job := Job(out, task, method, 0))
             firsts[task, method] = in_a_worker(job, "first")[0]["seconds"]
-            print(f"{task}: {METHODS[method].label} takes {firsts[task, method]:.1f} s to its first checkpoint", flush=True)
+            print(
+                f"{task}: {METHODS[method].label} takes {firsts[task, method]:.1f} s to its first checkpoint",
+                flush=True,
+            )
     report.write(jobs.publish(pace.retimed(published, firsts), PUBLISHED), PAGE)
 
 

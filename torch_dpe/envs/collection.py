@@ -125,25 +125,28 @@ class _Explorer:
 def _run(envs: list[gym.Env], explorer: _Explorer, rng: np.random.Generator, history: int) -> Iterator[tuple[Any, ...]]:
     """One episode in each environment, side by side; the rows come out episode by episode."""
     space, actions = _sorted(envs[0].observation_space), envs[0].action_space
-    states = {i: gym.spaces.flatten(space, env.reset(seed=int(rng.integers(2**31)))[0]) for i, env in enumerate(envs)}
+    flatten = gym.spaces.flatten.dispatch(type(space))
+    states = {i: flatten(space, env.reset(seed=int(rng.integers(2**31)))[0]) for i, env in enumerate(envs)}
     logs: list[list[tuple[Any, ...]]] = [[] for _ in envs]
     firsts = torch.tensor(np.array(list(states.values()))).double()
     seen = widen(
         firsts, firsts.new_zeros(len(envs), len(explorer.low)), torch.zeros(len(envs), dtype=torch.int64), history
-    )
+    ).numpy()
     for step in range(_LONGEST):
         running = list(states)
-        chosen = explorer(seen[running].numpy(), step, rng)
-        for i, action, log_prob in zip(running, *chosen, strict=True):
-            applied = action.clip(explorer.low, explorer.high).astype(actions.dtype).reshape(actions.shape)
+        chosen = explorer(seen[running], step, rng)
+        clipped = chosen[0].clip(explorer.low, explorer.high).astype(actions.dtype).reshape(-1, *actions.shape)
+        for i, applied, action, log_prob in zip(running, clipped, *chosen, strict=True):
             observation, reward, ended, timed_out, _ = envs[i].step(applied)
-            successor = gym.spaces.flatten(space, observation)
+            successor = flatten(space, observation)
             logs[i].append((states[i], action, reward, successor, ended, timed_out and not ended, log_prob))
             states[i] = successor
             if ended or timed_out:
                 del states[i]
-        successors = torch.tensor(np.array([logs[i][-1][3] for i in running], float))
-        seen[running] = advance(seen[running], torch.tensor(chosen[0]), successors)
+        successors = np.array([logs[i][-1][3] for i in running], float)
+        if history:
+            successors = advance(*map(torch.from_numpy, (seen[running], chosen[0], successors))).numpy()
+        seen[running] = successors
         if not states:
             return (row for log in logs for row in log)
     raise InputError(f"An episode ran for {_LONGEST:,} steps. Wrap the environment in gymnasium.wrappers.TimeLimit.")

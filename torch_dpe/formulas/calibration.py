@@ -68,15 +68,10 @@ def jackknife(estimates: Tensor) -> Tensor:
     return whole + (len(partial) - 1) * (whole - partial.mean(0)) if len(partial) else whole
 
 
-def by_the_others(stages: TwoStages, left: Tensor, projected: Tensor) -> Tensor:
-    """Σ move · δ [H, O], if each group's weights were moved by the other groups alone. Sums are as the jackknife's.
-
-    Where the functions are many and the policy's rows few, the moves find the lucky successors and the endings, by more
-    than a jackknife removes. These moves cannot, but they leave the group unbalanced.
-    """
-    own = projected[0] - projected[1:]
-    own = torch.cat([projected[:1] - own.sum(0, True), own])  # groups that are never left out keep their moves
-    return (left.mT @ stages.errors(own, budgets.RIDGE)).sum(0)
+def omitted(sums: Tensor) -> Tensor:
+    """From the jackknife's sums, the part that each leaves out. The whole takes the groups that none leaves out."""
+    own = sums[0] - sums[1:]
+    return torch.cat([sums[:1] - own.sum(0, True), own])
 
 
 def agreement(focus: Tensor, residuals: Tensor, halves: Tensor) -> Tensor:
@@ -145,7 +140,8 @@ def calibrate(terms: Terms) -> Calibration:
         torch.cat([x.sum(0, True), x.sum(0, True) - x[left_out]]) for x in by_group
     )
     stages = TwoStages.of(mass, gram, flow)
-    errors, looser = (stages.errors(projected, ridge) for ridge in (budgets.RIDGE, budgets.RIDGE / 10))
+    errors, by_the_others = stages.errors(torch.cat([projected, omitted(projected)], -1), budgets.RIDGE).chunk(2, -1)
+    looser = stages.errors(projected, budgets.RIDGE / 10)
     estimates, loose = (jackknife((plain + left.mT @ x) / episodes[:, None, None]) for x in (errors, looser))
     solver = TwoStages(stages.normal[0], stages.first[0]).solver(budgets.RIDGE)
     moves, without = focus[:, None] * times(basis.logged, solver.T @ left[0]), errors[left_out.cumsum(0) * left_out]
@@ -162,7 +158,9 @@ def calibrate(terms: Terms) -> Calibration:
         for name, part, total in (("model", predicted, rolled), ("neighbours", nearby, arrivals))
     }
     gaps["ridge"] = loose - estimates
-    apart = (plain[0] + by_the_others(stages, left, projected)) / episodes[0]
+    # Where the functions are many and the policy's rows few, the moves find the lucky successors and the endings, by
+    # more than a jackknife removes. Moves from the other groups alone cannot, but they leave each group unbalanced.
+    apart = (plain[0] + (left.mT @ by_the_others).sum(0)) / episodes[0]
     gaps["successors"] = (apart - estimates) / 2 * basis.carried.any()  # single decisions have none to lean on
     explained = predicted + nearby + unseen(differences_times(basis, every))
     added = rolled + arrivals + starts[:, None] * unseen(times(basis.at_policy, every))

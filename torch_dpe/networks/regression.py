@@ -10,7 +10,6 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from ..policies.wrapping import CHUNK
 from ..runtime.cores import side_by_side
 from ..runtime.workers import Workers
 from ..settings import budgets, thresholds
@@ -196,11 +195,13 @@ class Regression(Fitted):
         drawn = draw(members, plan.steps * plan.batch_size, generator).view(len(members), plan.steps, plan.batch_size)
         drawn = workers.share(drawn)
         needed = torch.cat([aside, drawn.flatten(1)], 1).flatten().bincount() > 0
-        table = torch.cat([prepared(x.expand(len(members), -1)) for x in needed.nonzero()[:, 0].split(CHUNK)], 1)
-        places, offsets = needed.cumsum(0) - 1, table.shape[1] * torch.arange(len(table), device=table.device)[:, None]
+        table = chunked(
+            lambda x: prepared(x.expand(len(members), -1)).transpose(0, 1), needed.nonzero()[:, 0], dtype=None
+        )
+        places = (needed.cumsum(0) - 1) * len(members) + torch.arange(len(members), device=table.device)[:, None]
 
         def batch(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-            found = take(table.flatten(0, 1), take(places, rows) + offsets)
+            found = take(table.flatten(0, 1), places.gather(1, rows))
             x, trend, *rest = found.split([network.gates.shape[-1], *[len(curved)] * 3, 1], -1)
             y, counts, owners = (column[:, None] for column in rest)
             return x, trend, y, counts, owners

@@ -66,11 +66,7 @@ class Networks(Fitted):
         self.density.fit(narrow // 2 or 1, replace(plan, steps=plan.steps // 4, rate=plan.rate, lasso=lasso))
         if self.model is not None:
             given = settings.model_steps if self.pool.sequential else settings.steps
-            plan = (
-                self._plan(given, effort.model_steps, 2, 2)
-                if effort.large
-                else self._plan(given, effort.model_steps, 4)
-            )
+            plan = self._plan(given, effort.model_steps, max(2, 128 / effort.width), 1 + effort.large)
             self.model.fit(Design([self.width] * (2 + effort.large), effort.large), plan)
 
     def _gates(self) -> Tensor:
@@ -81,10 +77,11 @@ class Networks(Fitted):
         return torch.where(self.model.matters(), 1.0, budgets.IDLE_GATE).to(states)
 
     def q_plan(self) -> Plan:
-        settings, effort, rate = self.settings, self.effort, 1 if self.effort.large else 8
+        settings, effort = self.settings, self.effort
+        first, later = [max(1, 96 / effort.width)] * 2 if effort.large else (8, 4)  # narrow layers bear a higher rate
         if self.q.fitted:
-            return self._plan(settings.refit_steps, effort.refit_steps, max(1, rate // 2))
-        return self._plan(settings.steps, effort.q_steps(self.model is not None), rate)
+            return self._plan(settings.refit_steps, effort.refit_steps, later)
+        return self._plan(settings.steps, effort.q_steps(self.model is not None), first)
 
     def fit_q(self, pool: Pool, target: Target, lessons: Rollouts | None, generator: torch.Generator) -> FittedQ:
         """Fitted-Q iteration on the logs and the model's `lessons`. For a single step, the model is q."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -18,6 +20,7 @@ from ..settings import budgets
 from .warp import Warp
 
 T = TypeVar("T")
+_ONCE = threading.RLock()  # not a field, since a lock cannot be copied
 
 
 @dataclass(frozen=True)
@@ -67,9 +70,10 @@ class Pool:
         return seeded(self.seed, *purpose)
 
     def once(self, key: Any, compute: Callable[[], T]) -> T:
-        """For what no policy changes on these rows."""
-        if key not in self._memo:
-            self._memo[key] = compute()
+        """For what no policy changes on these rows. A second thread waits for the first one's result."""
+        with nullcontext() if key in self._memo else _ONCE:
+            if key not in self._memo:
+                self._memo[key] = compute()
         return self._memo[key]
 
     def inputs(self, observations: Tensor, actions: Tensor | None, steps: Tensor) -> Tensor:

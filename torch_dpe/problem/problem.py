@@ -73,7 +73,8 @@ class Problem:
         workers = Workers.of(options.distributed)
         pool = Pool(rows, fold_of, options.folds, estimand, support, warp, workers, options.seed, anywhere)
         span = float(estimand.remaining(torch.zeros(()))) if pool.sequential else 1.0
-        effort = Effort(options.effort, len(actions), span, estimand.horizon)
+        inputs = rows.observations.shape[1] + actions.shape[1]
+        effort = Effort(options.effort, len(actions), span, estimand.horizon, inputs)
         return Problem(data, options, method, effort, fold, order, pool)
 
     @property

@@ -99,6 +99,7 @@ KEPT_CHUNKS = 8  # of rows, whose graph a loss keeps
 LARGEST_PULL = 10.0  # on one row's action, as a multiple of the mean
 CURVATURE_ROWS = 1024  # on which q's is measured
 SEARCHED_ACTIONS = 32  # in each state of one-step logs
+SCOUTED_ROWS = 512  # that are searched first
 
 # Results
 SMALL_ACTOR = 64  # parameters; up to here, every coordinate of a gradient gets a standard error

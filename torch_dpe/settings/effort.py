@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from . import budgets
+from . import budgets, thresholds
 
 _LARGE = 25_000  # rows, from which one wide network for all the outputs does better than small ones for each
 
@@ -24,6 +24,7 @@ class Effort:
     rows: int
     span: float  # the effective horizon, in steps
     horizon: int | None
+    inputs: int  # the columns of a state and an action
 
     def times(self, factor: float) -> "Effort":
         return replace(self, scale=self.scale * factor)
@@ -37,7 +38,9 @@ class Effort:
 
     @property
     def width(self) -> int:
-        return 16 * _between(5, round(self.rows**0.5 / 32), 8) if self.large else 32
+        """More rows repay more units, as far as there are inputs to use them on."""
+        by_rows, by_inputs = _between(5, round(self.rows**0.5 / 32), 8), max(3, math.ceil(self.inputs / 2))
+        return 16 * min(by_rows, by_inputs) if self.large else 32
 
     @property
     def batch_size(self) -> int:
@@ -45,7 +48,10 @@ class Effort:
 
     @property
     def model_steps(self) -> int:
-        return self.steps(_between(500, self.rows / 100, 1400) if self.large else 300)
+        """No interval sees all of a half-trained wide model's error, so it gives up its steps slowly."""
+        if self.large:
+            return math.ceil(max(self.scale, self.scale**0.5) * _between(500, self.rows / 100, 1400))
+        return self.steps(300)
 
     @property
     def behavior_steps(self) -> int:
@@ -89,13 +95,20 @@ class Effort:
         """Visits of the policy that are held against the logs."""
         return _between(256, 1024 * self.scale, 1024)
 
-    def of_training(self) -> dict[str, Any]:
-        """The actor's settings that were left open. Long episodes take it further; large logs repay a larger one."""
-        long = self.span > (45 if self.horizon else 15)
+    def of_training(self, limited: bool, unit: float) -> dict[str, Any]:
+        """The actor's settings that were left open. Long episodes take it further; large logs repay a larger one.
+
+        Its own steps are cheap, so a low effort saves on the refits alone. Many rounds each need fewer rows, unless
+        costs are `limited`, since their margins are measured on those rows. A report on them needs enough episodes or
+        groups, of which each has `unit` rows.
+        """
+        long, root = self.span > (45 if self.horizon else 15), self.scale**0.5
+        rows = budgets.REFIT_ROWS * (1 if limited else root / 3 if long else root)
         return {
             "hidden": (128, 128) if long or self.large else (64, 64),
-            "clone_steps": self.steps(500),
-            "rounds": max(2, round((16 if long else 8 if self.large else 5) * self.scale**0.5)),
-            "steps": math.ceil(40 * self.scale**0.5),
+            "clone_steps": math.ceil(500 * root),
+            "rounds": max(2, round((16 if long else 8 if self.large else 5) * root)),
+            "steps": math.ceil(40 * max(root, 1)),
+            "refit_rows": math.ceil(max(rows, 1.5 * thresholds.FEWEST_EPISODES * unit)),
             "batch_size": 512 if long or self.large else 256,
         }

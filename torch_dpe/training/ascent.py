@@ -52,8 +52,8 @@ class Ascent:
         self.objective = objective = _objective(data, config, options | {"gamma": estimand})
         objective.outcomes = [0, *limited_outcomes(objective.problem, config.limits)]
         problem, self.starts_from_clone = objective.problem, start is None
-        self.config = config = config.filled(problem.effort.of_training())
-        objective.batch_size = config.batch_size or None
+        self.config = config = config.filled(problem.effort.of_training(bool(config.limits), len(data) / problem.units))
+        objective.batch_size, objective.refit_rows = config.batch_size or None, config.refit_rows or None
         inner = (
             Actor.fresh(problem.pool, config.hidden, data.columns) if start is None else problem.policy(start).function
         )
@@ -121,7 +121,8 @@ class Ascent:
         """Each takes its own fold's q and w, and roll-outs of its own in that fold's model."""
         objective, part, fit = self.objective, self.objective.part, self.objective.fit
         policies = [part.policy(climber.policy) for climber in self.understudies]
-        if part.method.imagined and not self.config.limits:  # then nothing asks where they go from the starts
+        from_the_starts = self.config.limits or (not part.method.imagined and (part.method.reach == 1 or fit.imagined))
+        if not from_the_starts:  # nothing asks where they go from there
             target = replace(fit.target, policies=policies)
             fit = replace(fit, target=target, audit=fit.audit and replace(fit.audit, target=target))
         else:
@@ -214,10 +215,4 @@ def _objective(data: Dataset, config: Config, options: dict[str, Any]) -> MPGK:
     most = None if math.isinf(config.max_coefficient) else config.max_coefficient
     with warnings.catch_warnings():  # imagined states are only a default here, for nuisances that allow them
         warnings.filterwarnings("ignore", "imagined=")
-        return MPGK(
-            data,
-            **{name: getattr(config, name) for name in names},
-            refit_rows=config.refit_rows or None,
-            max_coefficient=most,
-            **options,
-        )
+        return MPGK(data, **{name: getattr(config, name) for name in names}, max_coefficient=most, **options)

@@ -98,7 +98,7 @@ class Config:
     kernel: str = "gaussian"
     folds: int | None = None
     max_rows: int = 200_000
-    refit_rows: int = budgets.REFIT_ROWS
+    refit_rows: int | None = None
     nuisances: Any = field(default_factory=Neural)
     # The actor and its ascent
     hidden: tuple[int, ...] | None = None

@@ -28,6 +28,7 @@ _OPEN = (
     "rounds",
     "steps",
     "batch_size",
+    "refit_rows",
     "nuisances.refit_steps",
     "nuisances.ratio_steps",
 )

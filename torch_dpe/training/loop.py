@@ -41,17 +41,7 @@ from .folder import RunFolder, as_it_began
 from .interrupts import deferred_interrupts
 from .restricted import Restricted
 from .run import Run
-from .saving import (
-    EXPORTED,
-    POLICY,
-    RESULT,
-    SAFE_POLICY,
-    file_of_round,
-    rebuilds,
-    save_origin,
-    save_policy,
-    verdict_to_heed,
-)
+from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, file_of_round, rebuilds, save_origin, save_policy
 from .verdict import Judge
 
 Callback = Callable[[int, nn.Module, dict[str, float]], Any]
@@ -119,7 +109,7 @@ def train(
             asked = Options.of(options | {"gamma": config.gamma, "horizon": config.horizon})
             judge = Judge(data, asked, held_out, ascent.objective.learner, config.limits, baseline)
         run = _conclude(ascent, judge, baseline, rounds, [{"round": x["round"], **x["scalars"]} for x in history])
-        set_origin(run.policy, origin.judged(verdict_to_heed(run.to_dict())))
+        set_origin(run.policy, origin.judged(None if run._last_is_safe else run.verdict))
         set_origin(run.safe_policy, origin)
         watchers.conclude(run, rounds)
     if config.progress and leader:

@@ -54,6 +54,10 @@ class Run:
             name: self._judgement.last.keeps(name) if self._judgement else "undecided" for name in self.config.limits
         }
 
+    @property
+    def _last_is_safe(self) -> bool:
+        return self._judgement is not None and self._judgement.safe is self._judgement.last
+
     def to_dict(self) -> dict[str, Any]:
         found, comparison = self._judgement, self.comparison
         safe = found.safe.comparison.to_dict() if found and found.safe else None
@@ -61,7 +65,7 @@ class Run:
             "out": self.config.out,
             "verdict": self.verdict,
             "comparison": comparison and comparison.to_dict(),
-            "safe": {"round": found.safe_round if found else 0, "comparison": safe},
+            "safe": {"round": found.safe_round if found else 0, "is_last": self._last_is_safe, "comparison": safe},
             "history": self.history,
         } | ({"limits": self.limits} if self.config.limits else {})
 
@@ -104,7 +108,7 @@ class Run:
                 return f"{goal} The safe policy is {self._fallback}, and may break it."
             within = " within the limits" * bool(self.config.limits)
             return f"Nothing was shown to beat {rival}{within}, so the safe policy is {self._fallback}."
-        if found.safe is found.last:
+        if self._last_is_safe:
             return f"{goal}The safe policy is the new policy."
         when = f"after {found.safe_round:.2g} of the {self._rounds} rounds"
         if self.config.limits:

@@ -115,18 +115,12 @@ def load_policy(
     return policy
 
 
-def verdict_to_heed(result: dict[str, Any]) -> str | None:
-    """From a run's `to_dict()`. None if its last round is its safe policy, as a worse one may be that keeps a limit."""
-    safe = result.get("safe", {}).get("comparison")
-    same = safe is not None and json.dumps(safe) == json.dumps(result["comparison"])  # as text, where NaN equals itself
-    return None if same else str(result["verdict"])
-
-
 def _verdict(file: Path) -> str | None:
-    """A run that is unfinished is untested."""
+    """None if the last round is the safe policy, as a worse one may be that keeps a limit."""
     try:
-        return verdict_to_heed(json.loads(file.with_name(RESULT).read_bytes()))
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        result = json.loads(file.with_name(RESULT).read_bytes())
+        return None if result.get("safe", {}).get("is_last") else str(result["verdict"])
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):  # the run is unfinished
         return "untested"
 
 

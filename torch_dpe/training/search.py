@@ -31,11 +31,19 @@ def leaps(q: Values, forces: Forces, guard: Guard, logged: Tensor, least: float)
     `logged` [·, A] are the logs' departures. A peak must be higher than here, and the valley lower, by `least`.
     """
     inside = logged[guard.fence.extent(logged) <= 1]
-    here = best = forces.actions
-    present = highest = q(here, ALL)
-    for departure in inside[torch.linspace(0, len(inside) - 1, budgets.SEARCHED_ACTIONS).long()]:
-        values = q(actions := guard.warp.inverse(guard.mean + guard.deviation * departure), ALL)
-        best, highest = actions.where((values > highest)[:, None], best), values.maximum(highest)
-    lowest = torch.stack([q(here.lerp(best, share), ALL) for share in _BETWEEN]).amin(0)
-    across = (highest - present > least) & (lowest < present - least / 4)
-    return best.where(across[:, None], here) if across.double().mean() > thresholds.LEAPING_STATES else None
+
+    def search(rows: slice) -> tuple[Tensor, Tensor]:
+        here = best = forces.actions[rows]
+        present = highest = q(here, rows)
+        for departure in inside[torch.linspace(0, len(inside) - 1, budgets.SEARCHED_ACTIONS).long()]:
+            values = q(actions := guard.warp.inverse(guard.mean[rows] + guard.deviation[rows] * departure), rows)
+            best, highest = actions.where((values > highest)[:, None], best), values.maximum(highest)
+        lowest = torch.stack([q(here.lerp(best, share), rows) for share in _BETWEEN]).amin(0)
+        across = (highest - present > least) & (lowest < present - least / 4)
+        return best.where(across[:, None], here), across.double().mean()
+
+    # Most logs have no valley, and a few rows show that.
+    if search(slice(None, None, -(-len(forces) // budgets.SCOUTED_ROWS)))[1] <= thresholds.LEAPING_STATES / 2:
+        return None
+    wanted, share = search(ALL)
+    return wanted if share > thresholds.LEAPING_STATES else None
