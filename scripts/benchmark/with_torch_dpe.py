@@ -1,4 +1,4 @@
-"""torch_dpe with its defaults, and with two smaller budgets that are the same for every task."""
+"""torch_dpe with its defaults, and with smaller budgets that are the same for every task."""
 
 from collections.abc import Iterator
 
@@ -12,8 +12,13 @@ from .inputs import Logs, Stopwatch, logs_of, task_of
 from .jobs import Job, Record
 
 _UNJUDGED = {"holdout": 0, "log_every": 0}  # the peers give no verdict either
-COMPARE: dict[str, Record] = {"tiny": {"effort": 0.1}, "small": {"effort": 0.3}, "default": {}}
-TRAIN: dict[str, Record] = {"tiny": _UNJUDGED | {"effort": 0.1}, "small": _UNJUDGED | {"effort": 0.3}, "default": {}}
+COMPARE: dict[str, Record] = {"tiny": {"effort": 0.15}, "small": {"effort": 0.3}, "default": {}}
+TRAIN: dict[str, Record] = {
+    "tiny": _UNJUDGED | COMPARE["tiny"],
+    "small": _UNJUDGED | COMPARE["small"],
+    "unjudged": _UNJUDGED,
+    "default": {},
+}
 
 
 def compare(job: Job) -> Iterator[Record]:

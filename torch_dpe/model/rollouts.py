@@ -79,7 +79,7 @@ def from_the_starts(step: Step, target: Target, pool: Pool, effort: Effort, reac
     rows, gamma, share = pool.rows, pool.estimand.gamma, 1 if reach == 1 else min(effort.scale, 1)
     faded = math.ceil(share * math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
     length = int(min(pool.estimand.horizon or math.inf, faded, budgets.LONGEST_ROLLOUT)) if pool.sequential else 1
-    count = effort.rollouts(length)
+    count = effort.rollouts(length, len(rows))
     starts = torch.stack([x[evenly(rows.weights[x], count)] for x in pool.members(pool.starts)])
     return roll(
         step, target, rows.observations[starts], rows.steps[starts], length, pool.generator("roll")

@@ -76,9 +76,9 @@ class Effort:
         length = min(32, math.ceil(8 + self.span / 2), self.horizon or 32)
         return length, _between(budgets.SLOPE_ROLLOUTS, draws / 2 / length, 8192)
 
-    def rollouts(self, length: int) -> int:
-        """How many start from the episodes' starts, in each fold."""
-        steps = self.scale * _between(10_000, 2 * self.rows, 60_000)
+    def rollouts(self, length: int, part: int) -> int:
+        """How many start from the episodes' starts, in each fold, to be held against a `part` of so many rows."""
+        steps = self.scale * _between(10_000, 2 * min(self.rows, part), 60_000)
         return _between(budgets.FEWEST_ROLLOUTS, steps / length, budgets.MOST_ROLLOUTS)
 
     @property
