@@ -58,6 +58,26 @@ def test_resets_without_a_flag_are_told_from_shocks():
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_that_lands_among_the_starts_is_no_reset(seed):
+    """With many columns that soon forget their past, some steps look like starts by chance."""
+    rng = np.random.default_rng(seed)
+
+    def idle():
+        return 0.8 * np.tile(rng.normal(size=(250, 3)), 8) + 0.6 * rng.normal(size=(250, 24))
+
+    doses, states = rng.normal(size=(250, 24, 1)), [np.hstack([rng.normal(size=(250, 1)), idle()])]
+    for dose in doses.swapaxes(0, 1):
+        shock = 0.25 * rng.normal(size=(250, 1))
+        states.append(
+            np.hstack([0.7 * states[-1][:, :1] + 0.5 * dose + shock, 0.3 * states[-1][:, 1:] + 0.95 * idle()])
+        )
+    seen = np.stack(states[:-1], 1).reshape(6000, -1)
+    rows = {"observations": seen, "actions": doses.reshape(-1, 1), "rewards": -np.abs(seen[:, 0])}
+    assert not doubts(dpe.load(rows | {"timeouts": np.arange(6000) % 24 == 23}))
+    assert "jumps back" in doubts(dpe.load(rows | {"timeouts": np.arange(6000) % 48 == 47}))
+
+
 @pytest.mark.parametrize("digits", [6, 0])
 def test_copies_are_told_from_rows_that_repeat_by_chance(digits):
     rows = decisions(*(x.round(digits) for x in (STATE, NOISE, CHANCE)))

@@ -11,6 +11,7 @@ from .stray_rows import scales, spread_over
 
 FEWEST_STARTS = 5
 FINEST = 0.02  # of a column's spread: no density is taken to be narrower
+SURE_OF_RESETS = 2  # standard errors, in one of several tests that must all agree
 
 
 def reset_findings(data: Dataset) -> list[Finding]:
@@ -22,7 +23,8 @@ def reset_findings(data: Dataset) -> list[Finding]:
     inputs = torch.cat([data.observations[rows], data.actions[rows]], 1)
     centre, spread = starts.mean(0), starts.std(0).clamp(min=FINEST)
     expected, resets = _mixture(inputs, landings, torch.distributions.Normal(centre, spread).log_prob(landings).sum(1))
-    if int(resets.sum()) < max(10, 0.1 * len(rows) * data.num_episodes / len(data)):
+    count, fewest = int(resets.sum()), max(10, 0.1 * len(rows) * data.num_episodes / len(data))
+    if count < fewest or not _against_the_step(inputs, landings, count) > SURE_OF_RESETS:
         return []
     # After a shock, some columns still follow the step. A reset forgets it in all, and lands as the starts do.
     landings, expected = landings[resets], expected[resets]
@@ -42,6 +44,19 @@ def reset_findings(data: Dataset) -> list[Finding]:
         "terminals=, episode= or time_limit=. If the process never ends, give continuing=True."
     )
     return [Finding(text, "resets", steps=1, longest=int(data.lengths.max()))]
+
+
+def _against_the_step(inputs: Tensor, landings: Tensor, count: int) -> float:
+    """In standard errors, how far the `count` largest surprises undo what the step predicted. Resets do; noise does not.
+
+    The mixture picks rows for looking like starts, which some steps do by chance. These are picked by size alone.
+    """
+    x, y = standardised(inputs), standardised(landings)
+    expected = x @ torch.linalg.solve(x.T @ x + 1e-2 * torch.eye(x.shape[1]), x.T @ y)
+    misses = (y - expected).abs()
+    largest = (misses / misses.median(0).values.clamp(min=FINEST)).amax(1).topk(count).indices
+    undone = (expected * (expected - y))[largest].sum(1)
+    return float(undone.sum() / undone.norm())
 
 
 def _mixture(inputs: Tensor, landings: Tensor, as_start: Tensor) -> tuple[Tensor, Tensor]:
