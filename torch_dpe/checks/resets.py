@@ -47,7 +47,7 @@ def reset_findings(data: Dataset) -> list[Finding]:
 
 
 def _against_the_step(inputs: Tensor, landings: Tensor, count: int) -> float:
-    """In standard errors, how far the `count` largest surprises undo what the step predicted. Resets do; noise does not.
+    """In standard errors, how far the `count` largest surprises undo what the step predicted, as resets do.
 
     The mixture picks rows for looking like starts, which some steps do by chance. These are picked by size alone.
     """
