@@ -3,4 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh core
-.venv/bin/torch-dpe train configs/pendulum.toml --resume "$@"
+config=configs/pendulum.toml
+# A run goes on with the settings that it began with, which an earlier release may have chosen.
+if [[ $# == 0 && -f runs/pendulum/config.toml ]]; then config=runs/pendulum/config.toml; fi
+.venv/bin/torch-dpe train "$config" --resume "$@"

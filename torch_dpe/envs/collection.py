@@ -135,7 +135,7 @@ def _run(envs: list[gym.Env], explorer: _Explorer, rng: np.random.Generator, his
     for step in range(_LONGEST):
         running = list(states)
         chosen = explorer(seen[running], step, rng)
-        clipped = chosen[0].clip(explorer.low, explorer.high).astype(actions.dtype).reshape(-1, *actions.shape)
+        clipped = chosen[0].clip(explorer.low, explorer.high).astype(actions.dtype).reshape(-1, *actions.shape or ())
         for i, applied, action, log_prob in zip(running, clipped, *chosen, strict=True):
             observation, reward, ended, timed_out, _ = envs[i].step(applied)
             successor = flatten(space, observation)

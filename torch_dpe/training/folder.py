@@ -107,7 +107,8 @@ class RunFolder:
         changed = [name for name in known if saved["values"].get(name) != self.settings.get(name)]
         if changed:
             told = (f"{name} was {saved['values'].get(name)} and is now {self.settings.get(name)}" for name in changed)
-            raise InputError(f"Cannot resume {self.path}: {'; '.join(told)}. Restore that, or choose another out.")
+            remedy = "Restore that, as in the run's own config.toml, or choose another out."
+            raise InputError(f"Cannot resume {self.path}: {'; '.join(told)}. {remedy}")
 
     def begin(self) -> None:
         with self.writing():
