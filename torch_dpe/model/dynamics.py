@@ -15,6 +15,7 @@ from ..networks.fitted import ALL, of_fold
 from ..networks.regression import Design
 from ..networks.tensors import chunked
 from ..problem.pool import Pool
+from ..runtime.cores import side_by_side
 from ..settings import budgets, thresholds
 from .columns import Columns
 from .invariants import Invariants
@@ -63,7 +64,7 @@ class Dynamics(Outcomes):
         outward = thresholds.ROLLOUT_MARGIN * (extremes - extremes.flip(1))
         open_ended = nn.functional.pad(~self.columns.piles, (0, outcomes.shape[1]))
         members = pool.members(rows.usable & free[:, 0] if ended[rows.usable].any() else None)
-        found = [self._on_logs(k, x) for k, x in enumerate(members)]
+        found = list(side_by_side([partial(self._on_logs, k, x) for k, x in enumerate(members)], pool.parallel))
         noisiest = [x.kthvalue(math.ceil(thresholds.USUAL_NOISE * len(x)), 0, True).values for _, x in found]
         self.keep(limits=(extremes + outward * open_ended)[:, :, None], noisiest=torch.stack(noisiest))
         if ended[rows.usable].any():

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -130,7 +131,12 @@ class Regression(Fitted):
 
     def _fit_trends(self, examples: Examples, design: Design) -> None:
         """Polynomials and ridges. It also finds which outputs need networks, and which inputs matter to each."""
-        inputs = [chunked(of_fold(examples.inputs, k), rows, dtype=None) for k, rows in enumerate(examples.members)]
+
+        def by_fold(function: Callable[[int, Any], Any], each: Sequence[Any]) -> list[Any]:
+            jobs = [partial(function, k, x) for k, x in enumerate(each)]
+            return list(side_by_side(jobs, design.shared and examples.outputs.is_cpu))
+
+        inputs = by_fold(lambda k, rows: chunked(of_fold(examples.inputs, k), rows, dtype=None), examples.members)
         if not self.scaler.fitted:
             self.scaler.fit(inputs)
         columns, standardised = [], []
@@ -146,10 +152,8 @@ class Regression(Fitted):
         some = [[x[:: math.ceil(len(x) / budgets.SPARSE_ROWS)] for x in sample] for sample in standardised]
         self._fit_ridges(some, *examples.sharp, design)
         if self.ridges.sizes.any():
-            self.sparse.fit(
-                [(x, y - of_fold(self.ridges, k)(x), known) for k, (x, y, known) in enumerate(standardised)]
-            )
-        patterns = [depends_on(x, y - of_fold(self._trend, k)(x), known) for k, (x, y, known) in enumerate(some)]
+            self.sparse.fit(by_fold(partial(_less, self.ridges), standardised))
+        patterns = by_fold(lambda k, sample: depends_on(*_less(self._trend, k, sample)), some)
         inexact = self.sparse.left > thresholds.EXACT  # no network should chase rounding
         # Curves along single columns would hide an interaction from the screen, so their inputs count as a pattern.
         pattern = (torch.stack(patterns) | self.ridges.used_inputs(inputs[0].shape[1])) & inexact.mT
@@ -232,6 +236,12 @@ class Regression(Fitted):
         descend(network, loss, plan, workers, criterion)
         shares = torch.linspace(0, 1, 3).to(unit)
         return shares[errors(shares[:, None, None, None, None]).sum(2).argmin(0)][:, None, None]
+
+
+def _less(fitted: Callable[..., Tensor], k: int, sample: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """Fold k's sample, with what is `fitted` taken off its outputs."""
+    x, y, known = sample
+    return x, y - of_fold(fitted, k)(x), known
 
 
 def _moments(outputs: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,10 +7,12 @@ so the logged action seems to tell which side of the edge a row is on, and that 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from ..runtime.cores import side_by_side
 from ..settings import budgets, thresholds
 from .fitted import ALL, Fitted
 from .pursuit import Ridge, position, pursue
@@ -51,7 +53,8 @@ class Ridges(Fitted):
 
     def fit(self, samples: Sequence[tuple[Tensor, Tensor, Searched]], curves: bool) -> None:
         """From each fold's inputs and outputs. Without `curves`, only the ridges that jump are kept."""
-        folds = [_fit(*sample, curves) for sample in samples]
+        large = not curves and samples[0][0].is_cpu
+        folds = list(side_by_side([partial(_fit, *sample, curves) for sample in samples], large))
         padded = {}
         for name in folds[0]:
             shape = torch.tensor([fold[name].shape for fold in folds]).amax(0).tolist()

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from ..runtime.cores import side_by_side
 from ..settings import budgets, thresholds
 from .fitted import ALL, Fitted
 from .tensors import spread
@@ -80,7 +82,8 @@ class SparseRegression(Fitted):
 
     def fit(self, samples: Sequence[tuple[Tensor, Tensor, Tensor]]) -> None:
         """From each fold's inputs, outputs [n, O], and which of those are known."""
-        folds = [_fit(*sample) for sample in samples]
+        large = len(samples[0][0]) >= budgets.THREADED_ROWS and samples[0][0].is_cpu
+        folds = list(side_by_side([partial(_fit, *sample) for sample in samples], large))
         self.keep(**{name: torch.stack([fold[name] for fold in folds]) for name in folds[0]})
 
     def used_inputs(self) -> Tensor:
