@@ -19,7 +19,7 @@ def main(run: str, out: str) -> None:
     offline.plot(curves["round"], curves["value/estimate"], label="the policy")
     offline.plot(curves["round"], curves["value/logging"], color="grey", linestyle="--", label="the logging policy")
     offline.set(title="Discounted value, from the logs alone", xlabel="round")
-    offline.legend(frameon=False, loc="lower right")
+    offline.legend(frameon=False, loc="upper left")
     online.plot(curves["round"], curves["rollout/return"])
     online.set(title="Plain return, in the environment", xlabel="round")
     figure.savefig(out, dpi=100)

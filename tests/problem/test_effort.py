@@ -26,3 +26,9 @@ def test_a_round_on_a_part_of_the_logs_has_enough_episodes_for_a_reliable_report
     settings = {"nuisances": TINY, "rounds": 1, "steps": 1, "holdout": 0, "progress": False}
     run = dpe.train(SYSTEM.logs(45, horizon=10), policy=linear(0.8), **settings)
     assert run.config.refit_rows < 450 and all(x["value/reliable"] for x in run.history)
+
+
+def test_a_brief_fit_leaves_the_wide_model_more_of_its_steps_than_q():
+    low, usual, high = (Effort(scale, 90_000, 100.0, None, 14) for scale in (1 / 9, 1.0, 2.0))
+    assert (low.model_steps, usual.model_steps, high.model_steps) == pytest.approx((300, 900, 1800), abs=1)
+    assert low.q_steps(True) == pytest.approx(usual.q_steps(True) / 9, abs=1)
