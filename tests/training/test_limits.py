@@ -59,6 +59,18 @@ def test_predict_does_not_warn_of_a_worse_policy_that_is_the_safe_one(tmp_path):
             assert (dpe.predict(source, TABLE[:3])["dose"] == 1).all()
 
 
+@pytest.mark.parametrize(("most", "at_risk"), [(-5, ["harm"]), (1000, [])])
+def test_predict_warns_if_the_policy_fallen_back_on_may_break_a_limit(most, at_risk, tmp_path):
+    run = dpe.train(
+        DATA, limits={"harm": most}, policy=linear([[0.0, 0.0]], 1.0), out=tmp_path, **BRIEF | {"rounds": 0}
+    )
+    safe = run.to_dict()["safe"]
+    assert safe["comparison"] is None and safe["may_break"] == at_risk
+    for source in (run, tmp_path):
+        with pytest.warns(match="may break") if at_risk else warnings.catch_warnings(action="error"):
+            dpe.predict(source, TABLE[:3], safe=True)
+
+
 def test_a_gain_is_not_better_unless_the_limit_is_shown_too():
     run = dpe.train(DATA, limits={"harm": 7}, policy=linear([[0.0, 0.0]], 3.0), **BRIEF | {"rounds": 0})
     assert run.comparison.verdict("trained") == "better" and run.verdict == "worse" and run.limits == {"harm": "broken"}

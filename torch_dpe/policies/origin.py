@@ -41,7 +41,7 @@ class Origin:
         return Origin(codebook_of(logs), (halves[0], halves[1]), hashes)
 
     def judged(self, verdict: str | None) -> Origin:
-        """For a run's last round, which `predict` warns of unless it is "better". An export keeps the verdict too."""
+        """For a run's policy, which `predict` warns of unless it is "better". An export keeps the verdict too."""
         return self if verdict is None else replace(self, codebook=self.codebook | {"verdict": verdict})
 
     def share_seen(self, hashes: np.ndarray) -> float:

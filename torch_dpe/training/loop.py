@@ -41,7 +41,7 @@ from .folder import RunFolder, as_it_began
 from .interrupts import deferred_interrupts
 from .restricted import Restricted
 from .run import Run
-from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, file_of_round, rebuilds, save_origin, save_policy
+from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, UNKEPT, file_of_round, rebuilds, save_origin, save_policy
 from .verdict import Judge
 
 Callback = Callable[[int, nn.Module, dict[str, float]], Any]
@@ -110,7 +110,7 @@ def train(
             judge = Judge(data, asked, held_out, ascent.objective.learner, config.limits, baseline)
         run = _conclude(ascent, judge, baseline, rounds, [{"round": x["round"], **x["scalars"]} for x in history])
         set_origin(run.policy, origin.judged(None if run._last_is_safe else run.verdict))
-        set_origin(run.safe_policy, origin)
+        set_origin(run.safe_policy, origin.judged(UNKEPT if run._safe_may_break else None))
         watchers.conclude(run, rounds)
     if config.progress and leader:
         tqdm.write(str(run), file=sys.stderr)

@@ -22,9 +22,17 @@ from ..policies.wrapping import CHUNK, Policy
 from ..settings import thresholds
 from .restricted import Restricted
 from .run import Run
-from .saving import read_policy
+from .saving import UNKEPT, read_policy
 
 UNLIKE = "unlike_logs"
+_UNVOUCHED = (
+    "The run's verdict on this policy is {!r}, so nothing vouches for these actions. "
+    "Take the run's safe policy, with safe=True or --safe."
+)
+_MAY_BREAK = (
+    "No policy of this run was shown to keep its limits, so the safe policy is only the start or the baseline, and "
+    "these actions may break them. Loosen the limits, or log more near the actions that would keep them."
+)
 
 
 @torch.inference_mode(False)
@@ -65,11 +73,7 @@ def predict(
     if "action_ranges" in book:
         marks |= _outside(actions.detach().cpu(), book["action_ranges"])
     if (verdict := book.get("verdict", "better")) != "better":
-        warnings.warn(
-            f"The run's verdict on this policy is {verdict!r}, so nothing vouches for these actions. "
-            "Take the run's safe policy, with safe=True or --safe.",
-            stacklevel=3,  # past the decorator
-        )
+        warnings.warn(_MAY_BREAK if verdict == UNKEPT else _UNVOUCHED.format(verdict), stacklevel=3)
     columns = [*rows.kept, *actions.numpy(force=True).T, marks.numpy()]
     return pandas.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
 

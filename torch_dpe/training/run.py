@@ -58,6 +58,13 @@ class Run:
     def _last_is_safe(self) -> bool:
         return self._judgement is not None and self._judgement.safe is self._judgement.last
 
+    @property
+    def _safe_may_break(self) -> list[str]:
+        """Where nothing passed, the limits that the policy fallen back on is not shown to keep either."""
+        if (found := self._judgement) is None:
+            return list(self.config.limits)
+        return [x for x in self.config.limits if not found.safe and found.last.keeps(x, found.last.rival) != "kept"]
+
     def to_dict(self) -> dict[str, Any]:
         found, comparison = self._judgement, self.comparison
         safe = found.safe.comparison.to_dict() if found and found.safe else None
@@ -65,7 +72,12 @@ class Run:
             "out": self.config.out,
             "verdict": self.verdict,
             "comparison": comparison and comparison.to_dict(),
-            "safe": {"round": found.safe_round if found else 0, "is_last": self._last_is_safe, "comparison": safe},
+            "safe": {
+                "round": found.safe_round if found else 0,
+                "is_last": self._last_is_safe,
+                "may_break": self._safe_may_break,
+                "comparison": safe,
+            },
             "history": self.history,
         } | ({"limits": self.limits} if self.config.limits else {})
 

@@ -21,6 +21,7 @@ from .restricted import Restricted
 
 POLICY, SAFE_POLICY = "policy.npz", "safe_policy.npz"
 RESULT = "result.json"
+UNKEPT = "unkept"  # the verdict on a safe policy that may break a limit
 EXPORTED = ".pt2"  # beside each, if the policy is a user's own module
 SAMPLE, _SAMPLE_KIND = "logs_sample.npz", "sample of the logs"
 
@@ -111,17 +112,20 @@ def load_policy(
     columns = getattr(policy, "columns", None)
     if origin and isinstance(policy, Actor) and columns not in (None, origin.codebook["observation_names"]):
         origin = None  # the file was copied into another run's folder
-    set_origin(policy, origin.judged(_verdict(file)) if origin and file.name != SAFE_POLICY else origin)
+    set_origin(policy, origin and origin.judged(_verdict(file)))
     return policy
 
 
 def _verdict(file: Path) -> str | None:
-    """None if the last round is the safe policy, as a worse one may be that keeps a limit."""
+    """None for a safe policy that keeps its limits, even if it is the last round and worse than the logs."""
+    safe = file.name == SAFE_POLICY
     try:
         result = json.loads(file.with_name(RESULT).read_bytes())
+        if safe:
+            return UNKEPT if result["safe"].get("may_break") else None
         return None if result.get("safe", {}).get("is_last") else str(result["verdict"])
     except (OSError, ValueError, KeyError, TypeError, AttributeError):  # the run is unfinished
-        return "untested"
+        return None if safe else "untested"
 
 
 def _read(file: Path, into: Any) -> nn.Module:
