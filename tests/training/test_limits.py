@@ -59,7 +59,7 @@ def test_predict_does_not_warn_of_a_worse_policy_that_is_the_safe_one(tmp_path):
             assert (dpe.predict(source, TABLE[:3])["dose"] == 1).all()
 
 
-@pytest.mark.parametrize(("most", "at_risk"), [(-5, ["harm"]), (1000, [])])
+@pytest.mark.parametrize(("most", "at_risk"), [(0, ["harm"]), (1000, [])])
 def test_predict_warns_if_the_policy_fallen_back_on_may_break_a_limit(most, at_risk, tmp_path):
     run = dpe.train(
         DATA, limits={"harm": most}, policy=linear([[0.0, 0.0]], 1.0), out=tmp_path, **BRIEF | {"rounds": 0}

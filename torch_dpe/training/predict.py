@@ -52,7 +52,7 @@ def predict(
     Args:
         run: A Run, its folder, its policy or an export of it; with `like`, any policy.
         table: A DataFrame or anything else that `load` reads. It needs only the observations' columns.
-        safe: Take the run's safe policy. Any other draws a warning, unless the verdict on it was "better".
+        safe: Take the run's safe policy. It draws a warning if it may break a limit, and any other unless "better".
         like: The data that set the encoding, for a policy that does not remember them.
         keep: Columns of the table to put before the actions, such as an id.
         encoding, decimal, date_format: Settle what a text file leaves open. The default is as the logs were read.
