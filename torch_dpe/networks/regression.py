@@ -131,10 +131,10 @@ class Regression(Fitted):
 
     def _fit_trends(self, examples: Examples, design: Design) -> None:
         """Polynomials and ridges. It also finds which outputs need networks, and which inputs matter to each."""
+        threaded = design.shared and examples.outputs.is_cpu
 
         def by_fold(function: Callable[[int, Any], Any], each: Sequence[Any]) -> list[Any]:
-            jobs = [partial(function, k, x) for k, x in enumerate(each)]
-            return list(side_by_side(jobs, design.shared and examples.outputs.is_cpu))
+            return list(side_by_side([partial(function, k, x) for k, x in enumerate(each)], threaded))
 
         inputs = by_fold(lambda k, rows: chunked(of_fold(examples.inputs, k), rows, dtype=None), examples.members)
         if not self.scaler.fitted:
@@ -148,11 +148,12 @@ class Regression(Fitted):
                 (self.scaler(inputs[k], only(k))[0], (y - center) / scale.clamp(min=1e-30) * known, known)
             )
         center, scale, chance = map(torch.stack, zip(*columns, strict=True))
-        self.sparse.fit(standardised)
+        self.sparse.fit(standardised, threaded)
         some = [[x[:: math.ceil(len(x) / budgets.SPARSE_ROWS)] for x in sample] for sample in standardised]
-        self._fit_ridges(some, *examples.sharp, design)
+        # With many rows, the network finds curves better.
+        self.ridges.fit(self._for_ridges(some, *examples.sharp), not design.shared, threaded)
         if self.ridges.sizes.any():
-            self.sparse.fit(by_fold(partial(_less, self.ridges), standardised))
+            self.sparse.fit(by_fold(partial(_less, self.ridges), standardised), threaded)
         patterns = by_fold(lambda k, sample: depends_on(*_less(self._trend, k, sample)), some)
         inexact = self.sparse.left > thresholds.EXACT  # no network should chase rounding
         # Curves along single columns would hide an interaction from the screen, so their inputs count as a pattern.
@@ -166,7 +167,7 @@ class Regression(Fitted):
         per_network = {"used": used.to(left), "chance": chance * used, "unit": left, "share": 0 * left}
         self.keep(**{name: x[:, None][..., curved] for name, x in per_network.items()})
 
-    def _fit_ridges(self, samples: Sequence[Sequence[Tensor]], inputs: int, outputs: int, design: Design) -> None:
+    def _for_ridges(self, samples: Sequence[Sequence[Tensor]], inputs: int, outputs: int) -> list[Any]:
         found = []
         for k, (x, y, known) in enumerate(samples):
             terms, left = self.sparse.terms(x[None], only(k))[0], y - of_fold(self.sparse, k)(x)
@@ -176,7 +177,7 @@ class Regression(Fitted):
                 if self.sparse.left[k, 0, o] > thresholds.EXACT
             }
             found.append((x[:, :inputs], y, searched))
-        self.ridges.fit(found, curves=not design.shared)  # with many rows, the network finds curves better
+        return found
 
     def _train(self, examples: Examples, folds: slice, plan: Plan, workers: Workers) -> Tensor:
         """Returns the share [K, 1, 1, C] of each output's addition that best predicts the rows set aside."""

@@ -51,10 +51,9 @@ class Ridges(Fitted):
         positions = position(x[..., : self.forms.shape[-2]], self.forms[folds]) @ self.owners[folds]
         return rises(positions, *self.shapes[folds].split(1, 1)) @ self.sizes[folds]
 
-    def fit(self, samples: Sequence[tuple[Tensor, Tensor, Searched]], curves: bool) -> None:
+    def fit(self, samples: Sequence[tuple[Tensor, Tensor, Searched]], curves: bool, threaded: bool = False) -> None:
         """From each fold's inputs and outputs. Without `curves`, only the ridges that jump are kept."""
-        large = not curves and samples[0][0].is_cpu
-        folds = list(side_by_side([partial(_fit, *sample, curves) for sample in samples], large))
+        folds = list(side_by_side([partial(_fit, *sample, curves) for sample in samples], threaded))
         padded = {}
         for name in folds[0]:
             shape = torch.tensor([fold[name].shape for fold in folds]).amax(0).tolist()

@@ -80,10 +80,9 @@ class SparseRegression(Fitted):
     def forward(self, x: Tensor, folds: slice = ALL) -> Tensor:
         return torch.baddbmm(self.level[folds], self.terms(x, folds), self.slopes[folds])
 
-    def fit(self, samples: Sequence[tuple[Tensor, Tensor, Tensor]]) -> None:
+    def fit(self, samples: Sequence[tuple[Tensor, Tensor, Tensor]], threaded: bool = False) -> None:
         """From each fold's inputs, outputs [n, O], and which of those are known."""
-        large = len(samples[0][0]) >= budgets.THREADED_ROWS and samples[0][0].is_cpu
-        folds = list(side_by_side([partial(_fit, *sample) for sample in samples], large))
+        folds = list(side_by_side([partial(_fit, *sample) for sample in samples], threaded))
         self.keep(**{name: torch.stack([fold[name] for fold in folds]) for name in folds[0]})
 
     def used_inputs(self) -> Tensor:
