@@ -11,7 +11,6 @@ from torch import Tensor
 from ..data.transitions import Estimand, Transitions, finished
 from ..formulas.score import Shares
 from ..formulas.terms import Terms
-from ..inference.estimates import BeyondLogs
 from ..inference.infer import Diagnosis, Setting
 from ..inference.scores import effective_size
 from ..networks.tensors import spread
@@ -30,7 +29,6 @@ class Sample:
     pool: Pool
     nuisances: Nuisances
     departures: Tensor  # [N, A]: a − τ(s), in standard deviations of the logs' exploration
-    credited: Tensor  # [N, O]: the logged outcomes, plus the advantage of the policy's action over the logged one
     w: Tensor  # [N]
     weights: Tensor  # [N]
     residuals: Tensor  # [N, O]
@@ -42,7 +40,7 @@ class Sample:
         departures = (
             pool.support.clip(rows.actions) - crossed.joined(lambda fold: fold.held.actions)
         ) / nuisances.behavior.noise
-        shared = pool, nuisances, departures, rows.outcomes + terms.v - terms.q
+        shared = pool, nuisances, departures
         columns = zip(terms.w.T, shares.weights.T, shares.total.unbind(1), strict=True)
         return [Sample(*shared, w, weights, shares.residuals, total) for w, weights, total in columns]
 
@@ -54,10 +52,14 @@ class Sample:
 def setting_of(problem: Problem, outcome: int) -> Setting:
     rows, estimand, method = problem.rows, problem.estimand, problem.method
     low, high = (rows.outcome_range(estimand)[:, outcome] * float(estimand.remaining(torch.zeros(())))).tolist()
-    sizes = problem.pool.once("spread", lambda: spread(rows.sums_to_go(rows.level(estimand))[rows.usable]))
-    return Setting(
-        method.name, method.calibrated, isinstance(problem.options.bandwidth, str), (low, high), float(sizes[outcome])
-    )
+
+    def sizes() -> Tensor:
+        sums = rows.sums_to_go(rows.level(estimand))[rows.usable]
+        return torch.stack([spread(sums), sums.amax(0) - sums.amin(0)])
+
+    deviation, extent = problem.pool.once("spread", sizes)[:, outcome].tolist()
+    chose_bandwidth = isinstance(problem.options.bandwidth, str)
+    return Setting(method.name, method.calibrated, chose_bandwidth, (low, high), deviation, extent)
 
 
 def tails(problem: Problem) -> Tensor:
@@ -80,42 +82,45 @@ def mean_overlap(sample: Sample) -> float:
 
 def diagnose(problem: Problem, sample: Sample) -> Diagnosis:
     nuisances, rows, estimator = sample.nuisances, sample.rows, problem.estimator
-    visits = overlap.Visits.of(problem, sample.pool, nuisances, sample.w, sample.credited)
-    unsupported, actions = overlap.unsupported_actions(problem, nuisances, visits)
+    exits, usual = overlap.Exits.of(problem, sample.pool, nuisances, sample.w), nuisances.behavior.usual
     numbers = {
-        "unsupported_actions": float(unsupported.double().mean()),
+        "leaving": exits.chance,
+        "unsupported_actions": exits.chance * (1 - exits.share_by_state),
+        "uncovered_states": exits.chance * exits.share_by_state,
         "action_overlap": mean_overlap(sample),
-        "exploration": overlap.exploration(problem, nuisances, visits),
+        "exploration": usual.pool.once((usual, "exploration"), lambda: overlap.exploration(usual)),
     }
-    strays = {"unsupported_actions": (unsupported, actions, visits.usual.actions, _names(problem, "action"))}
     if estimator.weights != "none":
         numbers["effective_transitions"] = effective_size(sample.weights)
     if estimator.weights == "marginal":
         numbers["state_overlap"] = effective_size(sample.w * rows.usable) / float(rows.usable.sum())
-    if nuisances.audit is not None and problem.pool.sequential:
-        uncovered = overlap.uncovered_states(sample.pool, nuisances, visits)
-        numbers["uncovered_states"] = float(uncovered.double().mean())
-        strays["uncovered_states"] = (
-            uncovered,
-            visits.observations,
-            visits.usual.observations,
-            _names(problem, "observation"),
-        )
     if nuisances.q.drift is not None:
         numbers["drift"] = float(nuisances.q.drift.mean().abs()) / setting_of(problem, 0).spread
-    failed = {name: text for name, bad, text in _FAULTS if name in numbers and bad(numbers[name])}
-    places = {name: overlap.where_they_lie(*strays[name]) for name in failed.keys() & strays}
-    faults = [text.format(numbers[name], places.get(name)) for name, text in failed.items()]
-    (of_the_logs, remarks), beyond = _of_the_problem(problem), None
-    if failed and failed.keys() <= strays.keys() and not of_the_logs:
-        outside = torch.stack([x[0] for x in strays.values()]).any(0).double()
-        share, credited = float(outside.mean()), (outside[:, None] * visits.outcomes).mean(0) * visits.length
-        beyond = BeyondLogs(share, share * visits.length, tuple(credited.tolist()))
+    faults = [text.format(numbers[name]) for name, bad, text in _FAULTS if name in numbers and bad(numbers[name])]
+    if exits.chance > thresholds.MOST_LEAVING:
+        faults.insert(0, _of_leaving(problem, exits))
+    of_the_logs, remarks = _of_the_problem(problem)
     usable = rows.usable.nonzero()[:, 0]
     shown = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)]
     weights = sample.weights[shown] / sample.weights[usable].abs().mean().clamp(min=1e-300)
     plotted = (x.float().cpu() for x in (weights, sample.departures[shown].norm(dim=1)))
-    return Diagnosis(numbers, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], beyond, *plotted)
+    return Diagnosis(numbers, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], *plotted)
+
+
+def _of_leaving(problem: Problem, exits: overlap.Exits) -> str:
+    logged, episodes = problem.rows[problem.rows.usable], "episodes" if problem.pool.sequential else "decisions"
+    if exits.share_by_state > 0.5:
+        where = overlap.where_they_lie(
+            exits.by_state, exits.observations, logged.observations, _names(problem, "observation")
+        )
+        what = "reaches states unlike any in the logs, where the estimate is a guess"
+    else:
+        where = overlap.where_they_lie(exits.by_action, exits.actions, logged.actions, _names(problem, "action"))
+        what = "takes an action that the logs hold nothing near, in such a state"
+    return (
+        f"Poor overlap: in {exits.chance:.0%} of its {episodes} the policy {what}. {where} "
+        "Keep the policy nearer the logs, or log more widely."
+    )
 
 
 def _unreached(problem: Problem) -> float:
@@ -163,18 +168,6 @@ _FAULTS = (
         lambda x: x < thresholds.LEAST_EXPLORATION,
         "The logs are nearly deterministic: given the state, an action varies by only {:.1%} of its spread, so they "
         "say little of other actions. Log with exploration noise.",
-    ),
-    (
-        "unsupported_actions",
-        lambda x: x > thresholds.MOST_UNSUPPORTED_ACTIONS,
-        "Poor overlap: in {:.0%} of the states that the policy visits, the logs hold no action near its own. {} "
-        "Keep the policy nearer the logs, or log more widely.",
-    ),
-    (
-        "uncovered_states",
-        lambda x: x > thresholds.MOST_UNCOVERED_STATES,
-        "Poor state coverage: the policy seems to spend {:.0%} of its time in states unlike any in the logs, "
-        "where the estimate is a guess. {}",
     ),
     (
         "state_overlap",

@@ -14,7 +14,7 @@ from ..formulas.kernels import Kernel
 from ..formulas.scores import ratio
 from ..model.outcomes import Outcomes
 from ..networks.fitted import of_fold, only
-from ..networks.remoteness import nearest
+from ..networks.neighbours import nearest
 from ..networks.tensors import chunked, slope_of
 from ..nuisances.d_q import BellmanHead
 from ..nuisances.d_w import FlowHead
@@ -61,9 +61,11 @@ class FoldRows:
         def find() -> Tensor:
             rows, usable = self.rows, self.rows.usable.nonzero()[:, 0]
             found = self.index[:, None].repeat(1, budgets.SIMILAR_ROWS)
-            metric = self.nuisances.behavior.usual.metric(self.k, rows.observations, rows.steps)
-            if metric is None or len(rows.episodes.unique()) <= budgets.SIMILAR_ROWS:
+            usual = self.nuisances.behavior.usual
+            # Where a polynomial left no pattern in the actions, there is nothing that μ could have missed.
+            if not usual.regression.used[self.k].any() or len(rows.episodes.unique()) <= budgets.SIMILAR_ROWS:
                 return torch.full_like(found, -1)
+            metric = usual.metric(self.k, rows.observations, rows.steps)
             points = (rows.observations[usable] - rows.observations[usable].mean(0)) * metric
             return found.index_copy(
                 0, usable, self.index[usable[nearest(points, rows.episodes[usable], budgets.SIMILAR_ROWS)]]

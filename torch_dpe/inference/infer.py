@@ -6,14 +6,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..errors import DivergenceError
 from ..settings import thresholds
-from .estimates import BeyondLogs
 from .ladder import Rung, gaps_by_halving, with_bias
 from .results import Evaluation, Gradient
-from .scores import Scores, toward_the_model
+from .scores import LEAVING, Scores, toward_the_model
 
 _NAMES = {"folds": "fold_disagreement", "smoothing": "smoothing_bias"}
 _NO_LONGER_APART = ("error_from_rollouts", "error_from_repeats")  # documented keys; the sampling error holds these
@@ -26,7 +26,6 @@ class Diagnosis:
     numbers: dict[str, float]
     faults: list[str]  # each makes the estimate unreliable
     remarks: list[str]
-    beyond_logs: BeyondLogs | None  # set if leaving the logs is the only fault
     weights: Tensor  # on a sample of the rows, for plots
     distances: Tensor
 
@@ -40,6 +39,7 @@ class Setting:
     chose_bandwidth: bool
     attainable: tuple[float, float]  # the least and the most that the logged outcomes can add up to
     spread: float  # of the logged sums
+    extent: float  # from the least of them to the greatest
 
 
 def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: Setting) -> tuple[Evaluation, Scores]:
@@ -48,6 +48,9 @@ def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: 
         scores = replace(scores, gaps=scores.gaps | gaps_by_halving(ladder, at))
     if (modelled := ladder[at].modelled) is not None:
         scores = toward_the_model(scores, modelled)
+    # Nothing is known of what follows a step outside the logs. The value stays the best guess.
+    unknown = torch.full_like(scores.mean, diagnosis.numbers["leaving"] * setting.extent)
+    scores = replace(scores, gaps=scores.gaps | {LEAVING: unknown})
     value, stderr, systematic = float(scores.mean), float(scores.stderr), float(scores.systematic)
     if not math.isfinite(value + stderr):
         raise DivergenceError("The estimate is not finite. Check that the nuisances and behavior give finite values.")
@@ -87,7 +90,6 @@ def infer_value(ladder: Sequence[Rung], at: int, diagnosis: Diagnosis, setting: 
         sensitivity=[(x.bandwidth.cpu(), float(x.scores.mean), float(x.scores.stderr)) for x in ladder],
         weights=diagnosis.weights,
         distances=diagnosis.distances,
-        beyond_logs=diagnosis.beyond_logs if faults == diagnosis.faults else None,
     )
     return result, scores
 

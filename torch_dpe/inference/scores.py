@@ -8,6 +8,8 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+LEAVING = "leaving"  # the one gap that has no sign
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -23,6 +25,8 @@ class Scores:
     def __sub__(self, other: Scores) -> Scores:
         zero = self.total.new_zeros(self.total.shape[1])
         gaps = {name: self.gaps.get(name, zero) - other.gaps.get(name, zero) for name in self.gaps | other.gaps}
+        if LEAVING in gaps and other is not self:  # two policies may leave the logs for quite different fates
+            gaps[LEAVING] = self.gaps.get(LEAVING, zero) + other.gaps.get(LEAVING, zero)
         return Scores(self.total - other.total, self.folds, gaps)
 
     def column(self, at: int | slice) -> Scores:

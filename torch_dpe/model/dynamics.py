@@ -77,8 +77,12 @@ class Dynamics(Outcomes):
         rows, members = self.pool.rows, self.pool.members(self.pool.rows.discounts > 0)
         if all(map(len, members)):
             samples = [(of_fold(inputs, k)(x), rows.observations[x + 1]) for k, x in enumerate(members)]
-            first_action = self.usual.regression.relevant.shape[-1] + rows.actions.shape[1]  # after the state and μ
-            self.forecast.fit(samples, first_action, torch.cat([self.columns.smooth, self.columns.discrete]))
+            self.forecast.fit(samples, self._first_action, torch.cat([self.columns.smooth, self.columns.discrete]))
+
+    @property
+    def _first_action(self) -> int:
+        """Its place among the inputs, after the state and μ."""
+        return self.usual.regression.relevant.shape[-1] + self.pool.rows.actions.shape[1]
 
     def forward(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
         """The outcomes of going on and of ending, the chance of that, and the successor's mean and spread."""
@@ -148,11 +152,25 @@ class Dynamics(Outcomes):
             .minimum(usual.index_fill(-1, self.columns.discrete[self.columns.coarse], 0))
         )
 
+    def _copies(self) -> Tensor:
+        """Which observation or action [S, S + A] each successor starts from."""
+        sources = self.columns.sources
+        return nn.functional.one_hot(sources, len(sources) + self.pool.rows.actions.shape[1]) > 0
+
     def matters(self) -> Tensor:
         """Those that bear on an outcome or an ending, and those that bear on such a one a step later."""
         bearing, states = self._bearing(), len(self.columns.sources)
-        copied = nn.functional.one_hot(self.columns.sources, states + self.pool.rows.actions.shape[1])[:, :states] > 0
-        found, onward = bearing[:, :-states].any(1), bearing[:, -states:] | copied
+        found, onward = bearing[:, :-states].any(1), bearing[:, -states:] | self._copies()[:, :states]
         while not torch.equal(found, more := found | (onward & found[..., None]).any(1)):
             found = more
         return found
+
+    def moved(self) -> tuple[Tensor, Tensor]:
+        """Which observations [S] the actions move, at once or later, and which bear on those. Most folds must agree."""
+        states, copies = len(self.columns.sources), self._copies()
+        direct = self.regression.relevant[:, -states:, self._first_action :].any(-1)
+        found, onward = (2 * x.sum(0) >= self.pool.folds for x in (direct, self._bearing()[:, -states:]))
+        found, onward = found | copies[:, states:].any(1), onward | copies[:, :states]
+        while not torch.equal(found, more := found | (onward & found).any(1)):
+            found = more
+        return found, onward[found].any(0)

@@ -46,10 +46,13 @@ class Usual(Fitted):
         """Fold k's μ on any number of rows."""
         return chunked(of_fold(lambda *x: self(*x)[0], k), observations, steps, dtype=None)
 
-    def metric(self, k: int, observations: Tensor, steps: Tensor) -> Tensor | None:
-        """How much fold k's μ changes with each observation, [S]; or None if a polynomial left no pattern."""
-        if not self.regression.used[k].any():
-            return None
+    def sways(self) -> Tensor:
+        """Which of the observations, and then whether the time step, bear on the logged action, [S + 1]."""
+        relevant, states = self.regression.relevant.flatten(0, 1).any(0), self.pool.rows.observations.shape[1]
+        return torch.cat([relevant[:states], relevant[states:].any(0, True)])
+
+    def metric(self, k: int, observations: Tensor, steps: Tensor) -> Tensor:
+        """How much fold k's μ changes with each observation, [S]."""
         with torch.enable_grad():
             moved = observations[: budgets.SLOPE_ROWS].clone().requires_grad_()
             mean, deviation = self(moved[None], steps[None, : len(moved)], only(k))

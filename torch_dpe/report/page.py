@@ -17,11 +17,13 @@ _Line = tuple[list[str], Plain, str]  # a policy's name or a pair's, an estimate
 # A diagnostic's title, format and meaning.
 _DIAGNOSTICS = {
     "action_overlap": ("Action overlap", ".2f", "About 1 if the logs act as this policy does, and 0 if they never do."),
-    "unsupported_actions": ("Unsupported actions", ".0%", "The policy's share of time with no logged action near."),
+    "leaving": ("Leaving the logs", ".1%", "The chance that an episode ever goes where the logs hold nothing similar."),
+    "unsupported_actions": ("Unsupported actions", ".1%", "The part of that chance which is due to an action."),
     "exploration": ("Exploration", ".0%", "The logged actions' spread in one state, as a share of their whole spread."),
     "effective_transitions": ("Effective transitions", ",.0f", "How many equally weighted ones the weights amount to."),
     "state_overlap": ("State overlap", ".0%", "The share of the logged states over which the policy's visits spread."),
-    "uncovered_states": ("Uncovered states", ".0%", "The policy's share of time in states unlike any in the logs."),
+    "uncovered_states": ("Uncovered states", ".1%", "The part of the chance of leaving which is due to a state."),
+    "error_from_leaving": ("Unknown part", ".2g", "That chance times the range of returns. It widens the interval."),
     "drift": ("Drift", ".0%", "How far fitted values still moved at the end, against the returns' spread."),
     "fold_disagreement": ("Disagreement", ".2g", "Between fits on different episodes. It widens the interval."),
     "smoothing_bias": ("Smoothing bias", ".2g", "The bandwidth's apparent error. It widens the interval."),

@@ -84,8 +84,13 @@ WIDE_RUNGS = 3  # those that the default gradient and a shift use
 FEWEST_BLOCKS = 30
 LONGEST_BLOCK = 2000  # rows
 
-# Overlap
-REFERENCE_ROWS = 8192  # logged ones, among which neighbours are sought
+# The logs' coverage
+COVERAGE_ROWS = 6000  # of each fold, to which its mixture is fitted
+COVERAGE_PARTS = (1, 4, 12, 32)  # tried in turn
+ROWS_PER_COLUMN = 10  # that a part needs, on average
+FEWEST_IN_A_PART = 5  # rows; a smaller part would vouch for a freak row, and give it away
+EM_ROUNDS = 20
+REFERENCE_ROWS = 8192  # logged ones, among which a step's stand-in is sought
 
 # Training
 REACH, IMAGINED, REFIT_ROWS = 0.5, 2.0, 25_000  # the defaults of those settings
@@ -93,7 +98,6 @@ FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go 
 GOES_ON = 0.8  # the share of the roll-outs that do
 SLOPE_ROLLOUTS = 256  # of each fold, that are differentiated
 SHORT_ROLLOUTS, SHORT_LENGTH = 2048, 5  # likewise, of those that correct a user's q on the logs
-LANDMARKS = 2048  # logged states from which the distance to the logs is measured
 ACTOR_BATCH = 256
 KEPT_CHUNKS = 8  # of rows, whose graph a loss keeps
 LARGEST_PULL = 10.0  # on one row's action, as a multiple of the mean

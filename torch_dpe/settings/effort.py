@@ -90,11 +90,6 @@ class Effort:
     def cells(self) -> int:
         return _between(4, self.rows / 36 / min(self.horizon or 1, 32), 64)
 
-    @property
-    def probes(self) -> int:
-        """Visits of the policy that are held against the logs."""
-        return _between(256, 1024 * self.scale, 1024)
-
     def of_training(self, limited: bool, unit: float) -> dict[str, Any]:
         """The actor's settings that were left open. Long episodes take it further; large logs repay a larger one.
 

@@ -31,10 +31,12 @@ SIGNIFICANT_GAP = 9.0  # variances, or 3 standard errors: many gaps are tested, 
 SIGNIFICANT_CORRECTION = 2.0  # variances, beyond which a gradient keeps the terms in K′ and d^w
 FEWEST_EFFECTIVE_ROWS = 30  # under a kernel; with fewer, an estimate and its standard error both collapse
 
-# Overlap: a point is far from the logs if its third neighbour there is further than is usual, and not near
-NEIGHBOURS = 3
-USUAL_DISTANCE = 0.99  # the share of logged rows that are not far from the other episodes
-NEAR = 0.4  # standard deviations
+# Leaving the logs
+EPISODES_BEYOND_THE_EDGE = 0.2  # times the square root of their number, so that a few freak ones do not set it
+NEAREST_EDGE = 3.0  # standard deviations of a part; an edge is never nearer, even where the logs stop short
+EDGE_WIDTH = 0.25  # a step is surely outside if it is rarer than the edge by this share
+FINEST_DETAIL = 0.01  # of a column's spread: no part is thinner
+COARSEST_DETAIL = 0.15  # of an action's spread: a logged level covers no wider a band than a part of this width
 
 # Logged propensities are wrong if a fitted density explains held-out actions better by this much, in nats an action
 PROPENSITY_MISFIT = 0.5
@@ -42,8 +44,8 @@ PROPENSITY_MISFIT = 0.5
 # A result is not reliable beyond these
 FEWEST_EPISODES = 10
 LEAST_EXPLORATION = 0.05  # an action's spread given the state, over its whole spread
-MOST_UNSUPPORTED_ACTIONS = 0.05  # the share of the policy's visits with no logged action near its own
-MOST_UNCOVERED_STATES = 0.1  # the share of the policy's visits that are unlike any logged state
+MOSTLY_NOISE = 0.5  # unless it is this share of how far the actions of the most similar rows differ
+MOST_LEAVING = 0.02  # the chance that an episode of the policy ever leaves the logs
 LEAST_STATE_OVERLAP = 0.02  # the effective share of the logged states under w
 MOST_DRIFT = 0.25  # of the values near the end of fitted-Q iteration, over the returns' spread
 MOST_DISAGREEMENT = 0.5  # between the folds, over the returns' spread
@@ -72,6 +74,7 @@ POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such
 
 # The guard in training
 FENCED_ACTIONS = 0.95  # the share of the logged departures from the usual action that lie within the fence
+NEAR = 0.4  # standard deviations, the least that it lies from the usual action
 FENCE_STIFFNESS = 4.0  # a state with the usual gradient settles half of its reciprocal beyond it
 DOUBT = 2.0  # standard errors that an actor takes off its predicted value, at a caution of 1
 CLEAR_LEAP = 20.0  # standard errors of the mean outcome, by which a peak across a valley must be higher
@@ -88,6 +91,3 @@ CRITIC_MISFIT = 0.5
 
 # Caution in training, at a size of 1
 SHAKE = 0.25  # of the logs' exploration
-USUAL_REMOTENESS = 0.95  # the share of logged states whose remoteness is 1 or less
-FENCE_LOSS = 0.1  # the share of a roll-out that is lost in a step, for each unit of remoteness beyond 1
-LEAST_GAP = 0.5  # standard deviations; few or discrete observations leave gaps far smaller than a model can bridge
