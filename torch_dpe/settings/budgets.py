@@ -92,6 +92,16 @@ FEWEST_IN_A_PART = 5  # rows; a smaller part would vouch for a freak row, and gi
 EM_ROUNDS = 20
 REFERENCE_ROWS = 8192  # logged ones, among which a step's stand-in is sought
 
+# The actor's start
+FAVOUR = 6  # the best episode counts e to this power times as much as the worst, at most
+FEWEST_FAVOURED_ROWS = 15_000  # that the weights must amount to
+START_RIDGE = 10  # episodes for each column, that are needed to tell what a start is worth
+IMITATION_RATE = 5e-3
+IMITATED_ROWS = 16_000  # for which `clone_steps` are enough; more rows get more steps
+JITTER = 0.05  # standard deviations of noise on the states, which keeps an imitation steady just off the logs
+SPREAD_WIDTH = 32
+CHOICE_STEPS, CHOICE_RATE = 100, 1e-2  # in which an actor learns which part to play
+
 # Training
 REACH, IMAGINED, REFIT_ROWS = 0.5, 2.0, 25_000  # the defaults of those settings
 FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go on

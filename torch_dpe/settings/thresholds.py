@@ -72,7 +72,11 @@ SAFE_STEPS = (1.0, 1.6, 2.5)  # multiples of such a point, which are tried in tu
 MOST_BOUNDED_SHARE = 0.5  # of the policy's time outside the logs, up to which a lower bound may stand for its value
 POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such time is counted as earning
 
+# An imitation replaces the clone if its errors on rows set aside are smaller by this share
+CLEAR_IMITATION = 0.02
+
 # The guard in training
+RAREST_WAY = 0.03  # the least share of the logs in a state that must act in a way, for an actor to choose it
 FENCED_ACTIONS = 0.95  # the share of the logged departures from the usual action that lie within the fence
 NEAR = 0.4  # standard deviations, the least that it lies from the usual action
 FENCE_STIFFNESS = 4.0  # a state with the usual gradient settles half of its reciprocal beyond it

@@ -1,4 +1,4 @@
-"""The default actor, and its start from behaviour cloning."""
+"""The default actor."""
 
 from __future__ import annotations
 
@@ -8,79 +8,113 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..networks.descent import schedule
-from ..networks.sampling import take
 from ..networks.tensors import spread
-from ..nuisances.neural import Networks
 from ..problem.pool import Pool
-from ..settings import budgets
+from ..settings import thresholds
+
+
+class Perceptron(nn.ModuleList):
+    def __init__(self, sizes: Sequence[int]) -> None:
+        with torch.random.fork_rng(devices=[]):  # the default initialisation draws from the global generator
+            super().__init__(nn.Linear(wide, narrow) for wide, narrow in itertools.pairwise(sizes))
+
+    def forward(self, x: Tensor) -> Tensor:
+        for i, layer in enumerate(self):
+            x = layer(x.relu() if i else x)
+        return x
+
+
+def initialise(module: nn.Module, generator: torch.Generator) -> None:
+    for layer in module.modules():
+        for parameter in layer.parameters() if isinstance(layer, nn.Linear) else ():
+            nn.init.uniform_(parameter, -(layer.in_features**-0.5), layer.in_features**-0.5, generator=generator)
 
 
 class Actor(nn.Module):
-    """A multilayer perceptron from raw observations to raw actions, with its scaling and bounds inside."""
+    """From raw observations to raw actions, with its scaling and bounds inside.
+
+    Each of its `parts` is one way of acting, and it plays the likeliest. So it can jump from one way to another, and
+    never passes between them. An action that was only logged at a few levels stays on them.
+    """
 
     center: Tensor
     scale: Tensor
     low: Tensor
     high: Tensor
+    levels: Tensor | None  # [A, L], rising; a shorter list repeats its last, and an action with none has zeros
 
-    def __init__(self, observation_size: int, action_size: int, hidden: Sequence[int]) -> None:
+    def __init__(
+        self, observation_size: int, action_size: int, hidden: Sequence[int], parts: int = 1, levels: int = 0
+    ) -> None:
         super().__init__()
         self.observation_size, self.action_size, self.hidden = observation_size, action_size, tuple(hidden)
+        self.parts = parts
         self.columns: list[str] | None = None  # of the table that it was trained on
-        sizes = itertools.pairwise([observation_size, *hidden, action_size])
-        with torch.random.fork_rng(devices=[]):  # the default initialisation draws from the global generator
-            self.layers = nn.ModuleList(nn.Linear(wide, narrow) for wide, narrow in sizes)
+        self.layers = Perceptron([observation_size, *hidden, parts * action_size])
+        # It shares nothing with the parts, so that a step of theirs never changes which one plays.
+        self.chooser = Perceptron([observation_size, *hidden, parts]) if parts > 1 else None
         for name, size in (("center", observation_size), ("scale", observation_size)):
             self.register_buffer(name, torch.ones(size))
         self.register_buffer("low", -torch.ones(action_size))
         self.register_buffer("high", torch.ones(action_size))
+        self.register_buffer("levels", torch.zeros(action_size, levels) if levels else None)
+
+    @property
+    def sizes(self) -> list[object]:
+        """The arguments that make another of its shape."""
+        levels = 0 if self.levels is None else self.levels.shape[1]
+        return [self.observation_size, self.action_size, self.hidden, self.parts, levels]
 
     @staticmethod
-    def fresh(pool: Pool, hidden: Sequence[int], columns: list[str] | None = None) -> Actor:
+    def fresh(pool: Pool, hidden: Sequence[int], columns: list[str] | None = None, parts: int = 1) -> Actor:
         """An untrained actor on the logs' scales. Where actions have no bound, it keeps to their logged range."""
         observations, actions = pool.rows.observations, pool.rows.actions
-        actor, generator = Actor(observations.shape[1], actions.shape[1], hidden), pool.generator("actor")
-        for layer, inputs in zip(actor.layers, [actor.observation_size, *hidden], strict=True):
-            limit = inputs**-0.5
-            for parameter in layer.parameters():
-                nn.init.uniform_(parameter, -limit, limit, generator=generator)
+        actor = Actor(observations.shape[1], actions.shape[1], hidden, parts)
+        initialise(actor, pool.generator("actor"))
         actor.to(observations.device)
         bounds = pool.support.bounds
         actor.low, actor.high = (
             x.float() for x in bounds.where(bounds.isfinite(), torch.stack(actions.aminmax(dim=0)))
         )
         actor.center, actor.scale = observations.mean(0).float(), spread(observations).float()
-        actor.columns = columns
+        actor.columns, actor.levels = columns, logged_levels(pool.support.clip(actions[pool.rows.usable]))
         return actor
 
-    def forward(self, observations: Tensor) -> Tensor:
-        x = ((observations - self.center) / self.scale).to(self.center.dtype)
-        for i, layer in enumerate(self.layers):
-            x = layer(x.relu() if i else x)
+    def standard(self, observations: Tensor) -> Tensor:
+        return ((observations - self.center) / self.scale).to(self.center.dtype)
+
+    def means(self, observations: Tensor) -> Tensor:
+        """Each part's action, [N, P, A]."""
+        x = self.layers(self.standard(observations)).unflatten(-1, (self.parts, self.action_size))
         return torch.lerp(self.low, self.high, torch.sigmoid(2 * x))
 
+    def log_shares(self, observations: Tensor) -> Tensor:
+        """How likely each part is, [N, P]."""
+        x = self.standard(observations)
+        return torch.zeros_like(x[..., :1]) if self.chooser is None else self.chooser(x).log_softmax(-1)
 
-@torch.enable_grad()
-def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> None:
-    """Teach the actor the usual action, which has none of the logs' noise in it.
+    def unrounded(self, observations: Tensor) -> Tensor:
+        means = self.means(observations)
+        if self.chooser is None:
+            return means[..., 0, :]
+        likeliest = self.chooser(self.standard(observations)).argmax(-1)[..., None, None]
+        return means.gather(-2, likeliest.expand_as(means[..., :1, :]))[..., 0, :]
 
-    Observations that bear on neither that nor the value are scaled down, so the actor is slow to learn noise there.
-    """
-    pool, usual = networks.pool, networks.usual
-    rows, generator = pool.rows[pool.rows.usable], pool.generator("cloning")
-    if networks.model is not None:
-        matters = (
-            networks.model.matters().any(0) | usual.regression.relevant.flatten(0, 1).any(0)[: actor.observation_size]
-        )
-        actor.scale = actor.scale / torch.where(matters, 1.0, budgets.IDLE_GATE)
-    means = torch.stack([usual.mean(k, rows.observations, rows.steps) for k in range(pool.folds)]).mean(0)
-    wanted, observations = pool.warp(pool.support.clip(pool.warp.inverse(means))), rows.observations.float()
-    optimizer, scale = torch.optim.Adam(actor.parameters(), fused=True), usual.spread[0]
-    for step in range(steps):
-        batch = torch.randint(len(rows), (budgets.ACTOR_BATCH,), generator=generator)
-        optimizer.param_groups[0]["lr"] = rate * schedule(step, steps)
-        optimizer.zero_grad()
-        ((pool.warp(actor(take(observations, batch))) - take(wanted, batch)) / scale).square().mean().backward()
-        optimizer.step()
-    optimizer.zero_grad()
+    def forward(self, observations: Tensor) -> Tensor:
+        actions = self.unrounded(observations)
+        if (levels := self.levels) is None:
+            return actions
+        nearest = (actions[..., None] - levels).abs().argmin(-1, keepdim=True)
+        rounded = levels.expand(*actions.shape, -1).gather(-1, nearest)[..., 0]
+        rounded = torch.where(levels[:, 0] < levels[:, -1], rounded, actions)
+        return rounded.detach() + (actions - actions.detach()) if actions.requires_grad else rounded
+
+
+def logged_levels(actions: Tensor) -> Tensor | None:
+    """`Actor.levels`, or None if no action was held to a few."""
+    found = [column.unique() for column in actions.T]
+    most = min(thresholds.MOST_LEVELS, len(actions) / 10)
+    found = [x if 1 < len(x) <= most else x.new_zeros(1) for x in found]
+    if (width := max(map(len, found))) == 1:
+        return None
+    return torch.stack([torch.cat([x, x[-1:].expand(width - len(x))]) for x in found]).float()

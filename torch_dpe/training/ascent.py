@@ -27,20 +27,21 @@ from ..estimation.pulls import visits_in_reach
 from ..estimation.solution import Solution, linearise, rolled_for, solve
 from ..inference.estimates import critical
 from ..model.imagination import Imagination
-from ..networks.fitted import of_fold
+from ..networks.fitted import ALL, of_fold
 from ..networks.sampling import seeded
 from ..networks.tensors import chunked
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
-from ..settings import thresholds
-from .actor import Actor, clone
+from ..settings import budgets, thresholds
+from .actor import Actor
 from .climber import Climber, Ground
 from .config import Config
 from .exploitation import exploitable
 from .guard import Guard
+from .imitation import Imitation, clone, count_ways, favour, imitate
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
-from .search import curvature, leaps
+from .search import best_ways, curvature, leaps
 from .verdict import less_hopeful
 
 
@@ -59,11 +60,8 @@ class Ascent:
         )
         if not isinstance(inner, nn.Module):
             raise InputError("Only an nn.Module can be trained. Wrap the policy's function and parameters in one.")
-        rules = None if config.allowed is None else rules_for(config.allowed, data)
-        count = 1 + understudied * problem.pool.folds
-        self.actor, *self.understudies = (
-            Climber(copy.deepcopy(inner), rules, problem, config, len(config.limits)) for _ in range(count)
-        )
+        self._rules = None if config.allowed is None else rules_for(config.allowed, data)
+        self._cast([inner] * (1 + understudied * problem.pool.folds))
         if isinstance(self.actor.policy, Restricted):
             self.actor.policy.check_rules(data.observations, "the logs")
         self.imagination = Imagination()  # the understudies' own
@@ -73,16 +71,39 @@ class Ascent:
     def policy(self) -> nn.Module:
         return self.actor.policy
 
+    def _cast(self, starts: list[nn.Module]) -> None:
+        problem, config = self.objective.problem, self.config
+        self.actor, *self.understudies = (
+            Climber(copy.deepcopy(x), self._rules, problem, config, len(config.limits)) for x in starts
+        )
+
+    def _fresh(self, parts: int) -> Actor:
+        return Actor.fresh(self.objective.problem.pool, self.config.hidden, self.objective.data.columns, parts)
+
     def begin(self) -> None:
-        """Fit all that no policy changes, and the clone."""
-        learner, inner = self.objective.learner, self.actor.inner
+        """Fit all that no policy changes, and the imitations of the logs."""
+        self.objective.learner.prepare()
+        networks, steps = self.objective.networks, self.config.clone_steps
+        pool, count = networks.pool, 1 + len(self.understudies)
+        clone(first := self._fresh(count_ways(networks)), networks, steps)
+
+        def imitated(weights: Tensor) -> Imitation | None:
+            more = max(1, int(weights.count_nonzero()) / budgets.IMITATED_ROWS)
+            return imitate(first, pool, weights, math.ceil(steps * more))
+
+        def favoured(seen: Tensor) -> Tensor:
+            rows = pool.rows[seen]
+            return torch.zeros_like(pool.rows.mass).masked_scatter(seen, favour(rows, rows.level(pool.estimand)[0]))
+
+        weights = pool.rows.mass if self.config.limits else favoured(torch.ones_like(pool.rows.usable))
+        imitations = [imitated(weights)] * count
+        if imitations[0] is not None and not torch.equal(weights, pool.rows.mass):  # it has seen every fold's returns
+            imitations[1:] = [imitated(favoured(pool.trains(k))) for k in range(count - 1)]
         if self.starts_from_clone:
-            assert isinstance(inner, Actor)
-            learner.prepare()
-            clone(inner, learner.networks, self.config.clone_steps)
-        for climber in (self.actor, *self.understudies):
-            climber.inner.load_state_dict(inner.state_dict())
-            climber.path.record(0, inner)
+            self._cast([first if x is None else copy.deepcopy(x.actor).requires_grad_() for x in imitations])
+        for climber, imitation in zip((self.actor, *self.understudies), imitations, strict=True):
+            climber.imitation = imitation
+            climber.path.record(0, climber.inner)
 
     def refit(self) -> None:
         self.objective.refit(self.policy)
@@ -162,7 +183,8 @@ class Ascent:
     ) -> None:
         config, forces, linearised = self.config, solution.forces, solution.linearised
         nuisances, rows, problem = linearised[0].crossed.nuisances, linearised[0].terms.rows, self.objective.problem
-        guard, generator = Guard.of(forces, nuisances.behavior, k or 0), seeded(config.seed, "actor batches", turn, k)
+        guard = Guard.of(forces, nuisances.behavior, k or 0, climber.imitation)
+        generator = seeded(config.seed, "actor batches", turn, k)
         noises = torch.stack([x.shares.residuals[rows.usable].square().mean().sqrt() for x in linearised]).cpu()
         error = float((noises * climber.prices.mix.abs()).sum()) / problem.effort.rows**0.5
         folds = range(problem.pool.folds) if k is None else [k]
@@ -172,15 +194,18 @@ class Ascent:
             found = torch.stack([chunked(of_fold(nuisances.q.values, x), *place) for x in folds]).mean(0)
             return found[:, self.objective.outcomes] @ climber.prices.mix.to(found)
 
-        if turn == 0 and not problem.pool.sequential and config.pull and not config.limits:
-            wanted = leaps(q, forces, guard, nuisances.behavior.usual.logged[k or 0], thresholds.CLEAR_LEAP * error)
-            if wanted is not None:
-                climber.imitate(forces, guard, wanted, generator)
-                climber.path.record(1, climber.inner)
-                return
-        doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
-        bend = curvature(q, forces, guard, generator) * visits_in_reach(problem)
-        climber.ascend(turn, Ground(forces, guard, doubt, bend, room), generator, follow)
+        searches = turn == 0 and not problem.pool.sequential and config.pull and not config.limits
+        if searches and (wanted := leaps(q, forces, guard, thresholds.CLEAR_LEAP * error)) is not None:
+            climber.imitate(forces, guard, wanted, generator)
+        else:
+            doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
+            bend = curvature(q, forces, guard, generator) * visits_in_reach(problem)
+            climber.ascend(turn, Ground(forces, guard, doubt, bend, room), generator, follow)
+        if self.starts_from_clone and climber.imitation and climber.imitation.actor.parts > 1 and 2 * turn < config.rounds:
+            ways = climber.imitation(forces.observations)
+            values = torch.stack([q(guard.warp.inverse(x).to(forces.actions), ALL) for x in ways.means.unbind(1)], 1)
+            climber.choose(forces.observations, best_ways(values, ways, thresholds.DOUBT * error), generator)
+        climber.path.record(turn + 1, climber.inner)
 
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""

@@ -13,12 +13,16 @@ from torch import Tensor, nn
 from ..errors import DivergenceError, InputError
 from ..estimation.forces import Forces
 from ..estimation.sharing import shared
+from ..networks.descent import schedule
 from ..networks.sampling import take
+from ..networks.tensors import chunked
 from ..policies import derivatives
 from ..problem.problem import Problem
 from ..settings import budgets, thresholds
+from .actor import Actor
 from .config import Config
 from .guard import Guard
+from .imitation import Imitation
 from .limits import Prices
 from .path import Path
 from .restricted import Restricted
@@ -42,6 +46,7 @@ class Climber:
         """`inner` is the module that learns. `policy` is that with the rules, and is what gets valued and deployed."""
         self.inner, self.problem, self.config, self.rules = inner, problem, config, rules
         self.policy, self.wrapped = self.ruled(inner), problem.policy(inner)
+        self.imitation: Imitation | None = None  # that it is held near, if not the usual action
         derivatives.size(self.wrapped)
         self.rounds, self.steps = config.rounds or 0, config.steps or 0  # the config is filled by now
         self.parameters: list[Tensor] = [p for p in inner.parameters() if p.requires_grad]
@@ -71,6 +76,12 @@ class Climber:
         low, high = self.problem.support.bounds
         return low.expand(len(observations), -1), high.expand(len(observations), -1)
 
+    def _unrounded(self, observations: Tensor, steps: Tensor) -> Tensor:
+        """Small steps add up only before the actions are rounded to their levels."""
+        if isinstance(self.inner, Actor):
+            return self.inner.unrounded(observations).to(observations)
+        return self.wrapped(observations, steps)
+
     @torch.enable_grad()
     def ascend(
         self, turn: int, ground: Ground, generator: torch.Generator, follow: Callable[[], Forces] | None = None
@@ -78,8 +89,7 @@ class Climber:
         """With `follow`, the forces are found again after each step."""
         config, workers, forces, guard = self.config, self.problem.workers, ground.forces, ground.guard
         low, high = self._range(forces.observations)
-        rounds = self.rules is not None and any(self.rules["step"])
-        before = self.wrapped.act(forces.observations, forces.steps).clamp(low, high) if rounds else forces.actions
+        before = chunked(self._unrounded, forces.observations, forces.steps, dtype=None).clamp(low, high)
         fall = self._fall(turn)
         trust = config.trust * fall
         force = self.prices.begin(forces.coefficients * guard.units[..., None], trust, ground.doubt)
@@ -95,7 +105,7 @@ class Climber:
             rows = workers.share(
                 torch.randint(len(forces), (count,), generator=generator) if config.batch_size else torch.arange(count)
             )
-            free = self.wrapped(take(forces.observations, rows), take(forces.steps, rows))
+            free = self._unrounded(take(forces.observations, rows), take(forces.steps, rows))
             actions, earlier = free.clamp(take(low, rows), take(high, rows)), take(before, rows)
             changes = (
                 len(forces) / count * (take(forces.coefficients, rows) * (actions - earlier)[..., None]).sum((0, 1))
@@ -113,7 +123,6 @@ class Climber:
                 force * penalties.sum() / count + margin - changes @ self.prices(changed[1:] - ground.room).to(changes)
             )
             self._step(shared(loss, None, self.wrapped, workers) / (force if adam and force > 0 else 1.0), gains)
-        self.path.record(turn + 1, self.inner)
 
     def _fall(self, done: float) -> float:
         """1, and then down to 0 over the second half of the rounds."""
@@ -165,10 +174,23 @@ class Climber:
         for _ in range(thresholds.LEAP_ROUNDS * self.steps):
             rows = workers.share(torch.randint(len(forces), (budgets.ACTOR_BATCH,), generator=generator))
             errors = (
-                self.wrapped(take(forces.observations, rows), take(forces.steps, rows)) - take(wanted, rows)
+                self._unrounded(take(forces.observations, rows), take(forces.steps, rows)) - take(wanted, rows)
             ) / take(guard.units, rows)
             # The absolute error, since the mean of two peaks is the valley between them.
             self._step(shared(errors.abs().sum() / budgets.ACTOR_BATCH, None, self.wrapped, workers), gains)
+
+    @torch.enable_grad()
+    def choose(self, observations: Tensor, shares: Tensor, generator: torch.Generator) -> None:
+        """Teach the actor these `shares` [n, P] of its parts. Every worker takes the same steps."""
+        actor = self.inner
+        assert isinstance(actor, Actor) and actor.chooser is not None
+        optimizer = torch.optim.Adam(actor.chooser.parameters(), foreach=True)
+        for step in range(budgets.CHOICE_STEPS):
+            rows = torch.randint(len(shares), (budgets.ACTOR_BATCH,), generator=generator)
+            optimizer.param_groups[0]["lr"] = budgets.CHOICE_RATE * schedule(step, budgets.CHOICE_STEPS)
+            (-(take(shares, rows) * actor.log_shares(take(observations, rows))).sum(1).mean()).backward()
+            optimizer.step()
+            optimizer.zero_grad()
 
 
 def _bounds(policy: nn.Module, given: Any) -> list[tuple[Tensor, tuple[float, float]]]:

@@ -14,6 +14,7 @@ from ..networks.tensors import chunked
 from ..nuisances.density import Behavior
 from ..problem.warp import Warp
 from ..settings import thresholds
+from .imitation import Imitation
 
 
 @dataclass(frozen=True)
@@ -53,15 +54,22 @@ class Guard:
     deviation: Tensor  # [n, A]
     units: Tensor  # [n, A], of the trust region
     warp: Warp
+    logged: Tensor  # [·, A], departures of the logs
     fence: Fence
 
     @staticmethod
-    def of(forces: Forces, behavior: Behavior, k: int) -> Guard:
-        usual, both = behavior.usual, of_fold(lambda *x: torch.cat(behavior.usual(*x), -1), k)
-        mean, deviation = chunked(both, forces.observations, forces.steps, dtype=None).chunk(2, -1)
-        warp = usual.pool.warp
-        units = (deviation / warp.log_slope(forces.actions).exp()).where(warp.bent, behavior.noise)
-        return Guard(mean, deviation, units, warp, Fence.of(usual.logged[k]))
+    def of(forces: Forces, behavior: Behavior, k: int, imitation: Imitation | None) -> Guard:
+        """Around the way of the `imitation` that the actor takes in each state, or with none the usual action."""
+        usual, warp = behavior.usual, behavior.usual.pool.warp
+        if imitation is None:
+            both = of_fold(lambda *x: torch.cat(usual(*x), -1), k)
+            mean, deviation = chunked(both, forces.observations, forces.steps, dtype=None).chunk(2, -1)
+            logged, noise = usual.logged[k], behavior.noise
+        else:
+            mean, deviation = imitation(forces.observations).around(warp(forces.actions))
+            logged, noise = imitation.departures.to(forces.actions), behavior.noise.minimum(deviation)
+        units = (deviation / warp.log_slope(forces.actions).exp()).where(warp.bent, noise)
+        return Guard(mean, deviation, units, warp, logged, Fence.of(logged))
 
     def departures(self, rows: Tensor, actions: Tensor) -> Tensor:
         return (self.warp(actions) - take(self.mean, rows)) / take(self.deviation, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -11,6 +12,7 @@ from ..estimation.forces import Forces
 from ..networks.fitted import ALL
 from ..settings import budgets, thresholds
 from .guard import Guard
+from .imitation import Ways
 
 Values = Callable[[Tensor, Tensor | slice], Tensor]  # of actions [n, A], in those rows of the forces
 _BETWEEN = (0.25, 0.5, 0.75)
@@ -25,12 +27,12 @@ def curvature(q: Values, forces: Forces, guard: Guard, generator: torch.Generato
     return 4 * float((2 * q(actions, rows) - q(actions + step, rows) - q(actions - step, rows)).mean())
 
 
-def leaps(q: Values, forces: Forces, guard: Guard, logged: Tensor, least: float) -> Tensor | None:
+def leaps(q: Values, forces: Forces, guard: Guard, least: float) -> Tensor | None:
     """The action to go to in each state, or None if hardly any has a better one across a valley.
 
-    `logged` [·, A] are the logs' departures. A peak must be higher than here, and the valley lower, by `least`.
+    A peak must be higher than here, and the valley lower, by `least`.
     """
-    inside = logged[guard.fence.extent(logged) <= 1]
+    inside = guard.logged[guard.fence.extent(guard.logged) <= 1]
 
     def search(rows: slice) -> tuple[Tensor, Tensor]:
         here = best = forces.actions[rows]
@@ -47,3 +49,9 @@ def leaps(q: Values, forces: Forces, guard: Guard, logged: Tensor, least: float)
         return None
     wanted, share = search(ALL)
     return wanted if share > thresholds.LEAPING_STATES else None
+
+
+def best_ways(values: Tensor, ways: Ways, noise: float) -> Tensor:
+    """The shares [n, P] that the parts should have: the logs', tipped by the parts' `values` as far as those are clear."""
+    rare = ways.log_shares < math.log(thresholds.RAREST_WAY)
+    return (ways.log_shares + values / max(noise, 1e-30)).masked_fill(rare, -torch.inf).softmax(1)

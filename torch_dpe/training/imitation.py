@@ -1,0 +1,189 @@
+"""Where an actor starts: an imitation of the logs, the better episodes most, with a part for each way that they go."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..data.transitions import Transitions
+from ..inference.scores import effective_size
+from ..model.coverage import ACTION, coverage_of
+from ..networks.descent import schedule
+from ..networks.fitted import of_fold
+from ..networks.neighbours import nearest
+from ..networks.sampling import evenly, take
+from ..networks.soap import SOAP
+from ..networks.tensors import chunked, spread
+from ..nuisances.neural import Networks
+from ..problem.pool import Pool
+from ..settings import budgets, thresholds
+from .actor import Actor, Perceptron, initialise
+
+
+@dataclass(frozen=True)
+class Ways:
+    """How the logs act in some states: a mixture of P Gaussians, on the scale of the actions' warp."""
+
+    log_shares: Tensor  # [n, P]
+    means: Tensor  # [n, P, A]
+    deviations: Tensor  # [n, P, A]
+
+    def log_joint(self, actions: Tensor) -> Tensor:
+        """log p(action, part) up to a constant, [n, P]."""
+        distances = ((actions[:, None] - self.means) / self.deviations).square() / 2
+        return self.log_shares - (distances + self.deviations.log()).sum(-1)
+
+    def around(self, actions: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the deviation [n, A] of the way that each action belongs to."""
+        part = self.log_joint(actions).argmax(1)[:, None, None]
+        return self.means.take_along_dim(part, 1)[:, 0], self.deviations.take_along_dim(part, 1)[:, 0]
+
+
+class Imitation(nn.Module):
+    """An actor, with a spread around each of its parts. It stays as it was fitted, and holds the actors near it."""
+
+    departures: Tensor  # of a sample of the logged actions from their own ways, in deviations
+
+    def __init__(self, actor: Actor, pool: Pool) -> None:
+        super().__init__()
+        self.actor, self.warp = copy.deepcopy(actor), pool.warp
+        self.spreads = Perceptron([actor.observation_size, budgets.SPREAD_WIDTH, actor.parts * actor.action_size])
+        initialise(self.spreads, pool.generator("spreads"))
+        self.spreads.to(actor.center.device)
+        self.unit = spread(pool.warp(pool.rows.actions)).float()
+        self.register_buffer("departures", self.unit.new_zeros(budgets.KEPT_DEPARTURES, actor.action_size))
+
+    def forward(self, observations: Tensor) -> Ways:
+        actor, means = self.actor, self.warp(self.actor.means(observations))
+        log_spreads = (self.spreads(actor.standard(observations)).view_as(means) - 1).clamp(max=1)
+        deviations = self.unit * (log_spreads.exp() + thresholds.FINEST_DETAIL)
+        return Ways(actor.log_shares(observations), means, deviations)
+
+
+def count_ways(networks: Networks) -> int:
+    """One, unless the mean of two logged actions in similar states is often outside the logs."""
+    pool, usual = networks.pool, networks.usual
+    coverage, held = coverage_of(usual, networks.model), (pool.fold == 0) & pool.rows.usable
+    rows = pool.rows[held.nonzero()[: budgets.REFERENCE_ROWS, 0]]
+    if len(rows.episodes.unique()) < 2:
+        return 1
+    columns = coverage.columns[coverage.columns < rows.observations.shape[1]]
+    states = (rows.observations / spread(rows.observations))[:, columns]
+    similar = nearest(nn.functional.pad(states - states.mean(0), (0, 1)), rows.episodes, 1)[:, 0]
+    actions = pool.warp(pool.support.clip(rows.actions))
+    departures = actions - usual.mean(0, rows.observations, rows.steps)
+    between = pool.support.clip(pool.warp.inverse(actions + (departures[similar] - departures) / 2))
+    outside, own = (
+        float(chunked(of_fold(coverage.leaves, 0), rows.observations, x, rows.steps)[:, ACTION].sum())
+        for x in (between, pool.support.clip(rows.actions))
+    )
+    least = max(budgets.FEWEST_IN_A_PART, thresholds.MOST_LEAVING * len(rows.episodes.unique()))
+    return budgets.MIXTURE_COMPONENTS if outside - 2 * own > least else 1
+
+
+def favour(rows: Transitions, level: Tensor) -> Tensor:
+    """Each row's weight, from how far its episode's return beats what its start led one to expect (Hong et al.).
+
+    A return is partly luck, so the weights are evened out until they amount to enough rows.
+    """
+    episode = rows.first.cumsum(0) - 1
+    earned = (rows.rewards.double() - level) * rows.usable
+    returns = earned.new_zeros(int(episode[-1]) + 1).index_add(0, episode, earned)
+    starts = rows.observations[rows.first].double()
+    starts = (starts - starts.mean(0)) / spread(starts)
+    ridged = starts.T @ starts + budgets.START_RIDGE * starts.shape[1] * torch.eye(starts.shape[1]).to(starts)
+    advantages = returns - starts @ torch.linalg.solve(ridged, starts.T @ returns)
+    ranks = ((advantages - advantages.max()) / (advantages.max() - advantages.min()).clamp(min=1e-30))[episode]
+    tried = (rows.mass * (strength * ranks).exp() for strength in range(budgets.FAVOUR, 0, -1))
+    return next((x for x in tried if effective_size(x) >= budgets.FEWEST_FAVOURED_ROWS), rows.mass)
+
+
+@torch.enable_grad()
+def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> None:
+    """Teach the actor the usual action, which has none of the logs' noise in it. Several parts begin around it.
+
+    Observations that bear on neither that nor the value are scaled down, so the actor is slow to learn noise there.
+    """
+    pool, usual = networks.pool, networks.usual
+    rows, generator = pool.rows[pool.rows.usable], pool.generator("cloning")
+    if networks.model is not None:
+        matters = networks.model.matters().any(0) | usual.sways()[:-1]
+        actor.scale = actor.scale / torch.where(matters, 1.0, budgets.IDLE_GATE)
+    each = (of_fold(lambda *x: torch.cat(usual(*x), -1), k) for k in range(pool.folds))
+    both = torch.stack([chunked(x, rows.observations, rows.steps, dtype=None) for x in each]).mean(0)
+    means, deviations = both[:, None].chunk(2, -1)
+    apart = torch.linspace(-1, 1, actor.parts).to(means)[:, None] * (actor.parts > 1)
+    wanted = pool.warp(pool.support.clip(pool.warp.inverse(means + apart * deviations)))
+    observations = rows.observations.float()
+    optimizer, scale = torch.optim.Adam(actor.layers.parameters(), fused=True), usual.spread[0]
+    for step in range(steps):
+        batch = torch.randint(len(rows), (budgets.ACTOR_BATCH,), generator=generator)
+        optimizer.param_groups[0]["lr"] = rate * schedule(step, steps)
+        optimizer.zero_grad()
+        errors = pool.warp(actor.means(take(observations, batch))) - take(wanted, batch)
+        (errors / scale).square().mean().backward()
+        optimizer.step()
+    optimizer.zero_grad()
+
+
+def surprise(ways: Ways, actions: Tensor) -> Tensor:
+    """It has the slopes of the actions' negative log likelihood, but that the means take all states alike.
+
+    Otherwise the states that are hardest to imitate would be written off as noise.
+    """
+    belongs = ways.log_joint(actions).detach().softmax(1)[..., None]
+    squares, variances = (actions[:, None] - ways.means).square(), ways.deviations.square()
+    usual = (belongs * variances.detach()).sum(0) / belongs.sum(0).clamp(min=1e-30)
+    losses = squares / usual.clamp(min=1e-30) + squares.detach() / variances + variances.log()
+    return (belongs[..., 0] * (losses.sum(-1) / 2 - ways.log_shares)).sum(1).mean()
+
+
+def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation | None:
+    """From the clone, by the likelihood of the rows with these `weights`, for as long as rows set aside gain.
+
+    None if the logs go one way and the clone is as good.
+    """
+    rows, generator, imitation = pool.rows, pool.generator("imitation"), Imitation(start, pool)
+    observations, actions = rows.observations.float(), pool.warp(pool.support.clip(rows.actions)).float()
+    aside = torch.rand(len(rows), generator=generator).to(weights) < budgets.VALIDATION_SHARE / 2
+    held, drawn = evenly(weights * aside, budgets.VALIDATION_ROWS), evenly(weights * ~aside, 4 * len(rows))
+    jitter = budgets.JITTER * spread(observations)
+
+    @torch.no_grad()
+    def misfit() -> float:
+        ways = imitation(observations[held])
+        if start.parts > 1:
+            return float(-ways.log_joint(actions[held]).logsumexp(1).mean())
+        return float((ways.means[:, 0] - actions[held]).square().mean(0).clamp(min=1e-30).log().mean() / 2)
+
+    matrices, biases = ([x for x in imitation.parameters() if x.dim() == dim] for dim in (2, 1))
+    optimizer = SOAP([{"params": matrices}, {"params": biases, "rotate": False}], 0.0)
+    least, best, since = misfit() - thresholds.CLEAR_IMITATION * (start.parts == 1), None, 0
+    for step in range(steps):
+        batch = take(drawn, torch.randint(len(drawn), (budgets.ACTOR_BATCH,), generator=generator))
+        states = take(observations, batch)
+        states = states + jitter * torch.randn(states.shape, generator=generator).to(states)
+        for group in optimizer.param_groups:
+            group["lr"] = budgets.IMITATION_RATE * schedule(step, steps)
+        with torch.enable_grad():
+            imitation.zero_grad()
+            surprise(imitation(states), take(actions, batch)).backward()
+        optimizer.step()
+        if (step + 1) % math.ceil(steps / budgets.CHECKS) == 0 or step + 1 == steps:
+            since += 1
+            if (now := misfit()) < least:
+                least, best, since = now, copy.deepcopy(imitation.state_dict()), 0
+            elif best is None and since > 1 and start.parts == 1:
+                break
+    if best is None and start.parts == 1:
+        return None
+    imitation.load_state_dict(best or imitation.state_dict())
+    imitation.requires_grad_(False).zero_grad()
+    some = evenly(weights, budgets.KEPT_DEPARTURES)
+    means, deviations = imitation(observations[some]).around(actions[some])
+    imitation.departures = (actions[some] - means) / deviations
+    return imitation
