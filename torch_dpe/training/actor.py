@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -59,11 +59,15 @@ class Actor(nn.Module):
         self.register_buffer("high", torch.ones(action_size))
         self.register_buffer("levels", torch.zeros(action_size, levels) if levels else None)
 
-    @property
-    def sizes(self) -> list[object]:
-        """The arguments that make another of its shape."""
-        levels = 0 if self.levels is None else self.levels.shape[1]
-        return [self.observation_size, self.action_size, self.hidden, self.parts, levels]
+    @staticmethod
+    def of(state: Mapping[str, Tensor], columns: list[str] | None = None) -> Actor:
+        """The actor whose `state_dict` this is."""
+        *hidden, outputs = (len(x) for name, x in state.items() if name.startswith("layers.") and x.dim() == 1)
+        actions, levels = len(state["low"]), state["levels"].shape[1] if "levels" in state else 0
+        actor = Actor(len(state["center"]), actions, hidden, outputs // actions, levels)
+        actor.load_state_dict({name: x.clone() for name, x in state.items()}, assign=True)
+        actor.columns = columns
+        return actor
 
     @staticmethod
     def fresh(pool: Pool, hidden: Sequence[int], columns: list[str] | None = None, parts: int = 1) -> Actor:

@@ -209,9 +209,7 @@ class Ascent:
 
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
-        own, *others = (
-            {name: part.state_dict() for name, part in x.parts.items()} for x in (self.actor, *self.understudies)
-        )
+        own, *others = (x.state_dict() for x in (self.actor, *self.understudies))
         return own | {
             "objective": self.objective.state_dict(),
             "understudies": others,
@@ -220,14 +218,16 @@ class Ascent:
 
     def load_state_dict(self, state: dict[str, Any], done: int) -> None:
         """`done` is the number of rounds that the state has behind it."""
-        start = copy.deepcopy(self.actor.inner)
         self.objective.load_state_dict(state["objective"])
         self.imagination.load_state_dict(
             {name: x.to(self.objective.problem.device) for name, x in state.get("imagination", {}).items()}
         )
-        for climber, own in zip((self.actor, *self.understudies), (state, *state.get("understudies", ())), strict=True):
-            for name in climber.parts.keys() & own.keys():
-                climber.parts[name].load_state_dict(own[name])
+        states = (state, *state.get("understudies", ()))
+        if self.starts_from_clone:
+            self._cast([Actor.of(x["policy"], self.objective.data.columns).to(self.objective.problem.device) for x in states])
+        start = copy.deepcopy(self.actor.inner)
+        for climber, own in zip((self.actor, *self.understudies), states, strict=True):
+            climber.load_state_dict(own)
         if "path" not in state:  # a version 1 checkpoint shows only the two ends of the way so far
             if self.starts_from_clone:
                 start.load_state_dict(state["clone"])

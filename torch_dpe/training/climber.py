@@ -62,13 +62,18 @@ class Climber:
         return inner if self.rules is None else Restricted(inner, self.rules)
 
     @property
-    def parts(self) -> dict[str, Any]:
-        return {
-            "policy": self.inner,
-            "optimizer": self.optimizer,
-            "path": self.path,
-            "prices": self.prices,
-        }
+    def _saved(self) -> dict[str, Any]:
+        return {"policy": self.inner, "optimizer": self.optimizer, "path": self.path, "prices": self.prices}
+
+    def state_dict(self) -> dict[str, Any]:
+        saved = self._saved | ({"imitation": self.imitation} if self.imitation else {})
+        return {name: part.state_dict() for name, part in saved.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in self._saved.keys() & state.keys():
+            self._saved[name].load_state_dict(state[name])
+        if "imitation" in state:
+            self.imitation = Imitation.of(state["imitation"], self.problem.pool)
 
     def _range(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(self.policy, Restricted):

@@ -57,6 +57,14 @@ class Imitation(nn.Module):
         self.unit = spread(pool.warp(pool.rows.actions)).float()
         self.register_buffer("departures", self.unit.new_zeros(budgets.KEPT_DEPARTURES, actor.action_size))
 
+    @staticmethod
+    def of(state: dict[str, Tensor], pool: Pool) -> Imitation:
+        """The one whose `state_dict` this is."""
+        actor = Actor.of({name.removeprefix("actor."): x for name, x in state.items() if name.startswith("actor.")})
+        imitation = Imitation(actor.to(pool.fold.device), pool)
+        imitation.load_state_dict(state)
+        return imitation.requires_grad_(False)
+
     def forward(self, observations: Tensor) -> Ways:
         actor, means = self.actor, self.warp(self.actor.means(observations))
         log_spreads = (self.spreads(actor.standard(observations)).view_as(means) - 1).clamp(max=1)
