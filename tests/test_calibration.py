@@ -55,7 +55,8 @@ def lives(seed, functions):
     ends[-1], one = True, torch.ones(len(ends), dtype=torch.float64)
     episode, first = ends.roll(1).cumsum(0) - 1, ends.roll(1)
     steps, nothing = torch.arange(len(ends)) - first.nonzero()[episode, 0], one[:, None][:, :0]
-    rows = Transitions(nothing, steps, nothing, one, one * ~ends, one > 0, episode, 0 * one, one < 0, nothing, one)
+    yes = one > 0
+    rows = Transitions(nothing, steps, nothing, one, one * ~ends, yes, episode, 0 * one, ~yes, nothing, one, yes)
     logged, moved = noise(2, len(ends), functions, seed=seed)
     logged, at_policy = (torch.cat([90 * one[:, None], x], 1) for x in (logged, moved + 1))
     basis = Balanced(logged, at_policy, rows.discounts, one[:1], episode % 16, -torch.ones(len(ends), 1).long())

@@ -64,6 +64,31 @@ def test_version_3_files_stay_readable():
     assert_study(dpe.load(Path(__file__).with_name("version_3.npz")))
 
 
+def test_a_lost_rows_action_is_kept_through_every_change_of_the_data(tmp_path):
+    table = VISITS.assign(dose=[10, 20, 30, 40, 50, 60, 70])
+    data = dpe.load(table, **STUDY, groups="ward")
+    data.save(tmp_path / "study.npz")
+    for same in (
+        dpe.load(tmp_path / "study.npz", history=1, dtype=torch.float64),
+        dpe.load(Path(__file__).with_name("version_4.npz")),
+        dpe.load([data.select([0, 1]), data.select([2])], time_limit=1),
+    ):
+        assert same.lost_actions.nan_to_num(-1)[:, 0].tolist() == [-1, -1, 40, -1, -1]
+        assert same.unfinished_actions.tolist() == [[70]]
+    mixed = dpe.load([dpe.load(VISITS, **STUDY, groups="ward"), data])
+    assert mixed.unfinished_actions.nan_to_num(-1).tolist() == [[-1], [70]] and mixed.lost_actions[7] == 40
+
+
+def test_half_of_a_lost_rows_action_is_not_thrown_away():
+    with pytest.raises(dpe.InputError, match="'dose', row 3"):
+        dpe.load(VISITS.assign(other=1.5), **STUDY | {"actions": ["dose", "other"]})
+
+
+def test_a_missed_outcome_is_not_read_as_nothing():
+    with pytest.raises(dpe.InputError, match="'outcome', row 4.*most episodes have an outcome"):
+        dpe.load(VISITS.assign(outcome=[3, 1, 4, NAN, NAN, 2, NAN]), **STUDY)
+
+
 def test_unfinished_starts_follow_their_group_through_selecting_cutting_and_joining():
     data = dpe.load(VISITS, **STUDY, groups="ward")
     assert data.select([0, 1]).unfinished_starts is None

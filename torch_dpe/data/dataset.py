@@ -56,6 +56,9 @@ class Dataset:
     unfinished_hosts: Tensor | None = (
         None  # [M], the episode that each goes with in `select`: a random one of its group
     )
+    # What was done in the row at which an episode was lost, which may be why it was. NaN where none was logged.
+    unfinished_actions: Tensor | None = None  # [M, A]
+    lost_actions: Tensor | None = None  # [N, A], on the row before that one, whose successor it was taken in
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # [episodes] each: a table's other columns, never saved
 
     def __len__(self) -> int:
@@ -186,14 +189,14 @@ class Dataset:
             tensors |= {"next_observations": self.successors, "has_final": self.final_known}
         if self.action_bounds is not None:
             tensors["action_bounds"] = torch.stack(self.action_bounds)
-        tensors |= {name: getattr(self, name) for name in ("costs", "weights", *UNFINISHED)}
+        tensors |= {name: getattr(self, name) for name in ("costs", "weights", "lost_actions", *UNFINISHED)}
         return {key: tensor.numpy(force=True) for key, tensor in tensors.items() if tensor is not None}
 
 
 def columns_at(data: Dataset, rows: Tensor) -> dict[str, Any]:
     """Copies of the fields that have a value for each row."""
     names = ("observations", "actions", "rewards", "terminals", "timeouts", "log_probs", "successors", "costs")
-    return {name: gather(getattr(data, name), rows) for name in names if getattr(data, name) is not None}
+    return {name: gather(x, rows) for name in (*names, "lost_actions") if (x := getattr(data, name)) is not None}
 
 
 def episodes_at(data: Dataset, episodes: Tensor) -> dict[str, Any]:
@@ -213,7 +216,8 @@ def episodes_at(data: Dataset, episodes: Tensor) -> dict[str, Any]:
         places = torch.full((data.num_episodes,), nowhere)
         hosts = places.scatter_reduce(0, episodes % len(places), torch.arange(nowhere), "amin")[hosts_of(data)]
         stay = hosts < nowhere
-        for name, values in zip(UNFINISHED, (data.unfinished_starts, data.unfinished_weights, hosts), strict=True):
+        for name in UNFINISHED:
+            values = hosts if name == "unfinished_hosts" else getattr(data, name)
             changes[name] = values[stay] if values is not None and stay.any() else None
     return changes
 
@@ -223,6 +227,11 @@ def hosts_of(data: Dataset) -> Tensor:
     if data.unfinished_hosts is not None:
         return data.unfinished_hosts
     return torch.arange(0 if data.unfinished_starts is None else len(data.unfinished_starts)) % data.num_episodes
+
+
+def or_blank(actions: Tensor | None, like: Tensor) -> Tensor:
+    """Lost rows' actions; or if none were logged, NaN in the shape of `like`."""
+    return torch.full_like(like, torch.nan) if actions is None else actions
 
 
 def units_of(data: Dataset) -> Tensor:

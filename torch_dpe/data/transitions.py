@@ -90,6 +90,7 @@ class Transitions:
     joins: Tensor  # [N] bool: a row of its own for a successor, after which the episode goes on
     costs: Tensor  # [N, C]
     weights: Tensor  # [N] float64: how much the row's episode counts, where the mean is 1
+    acted: Tensor  # [N] bool: the action is the logged one, even if its outcome is unknown, and no stand-in
 
     @staticmethod
     def of(data: Dataset, episodes: Tensor, estimand: Estimand, device: torch.device) -> Transitions:
@@ -106,10 +107,15 @@ class Transitions:
         source = torch.arange(len(rows)).repeat_interleave(1 + apart)
         extra = source.diff(prepend=source.new_tensor([-1])) == 0
         usable = usable[source] & ~extra
+        actions, acted = data.actions[rows[source]], ~extra & (owner[source] < finished(data))
+        if data.lost_actions is not None:
+            taken = data.lost_actions[rows[source]]
+            known = ~acted & taken.isfinite().all(1)
+            actions, acted = taken.where(known[:, None], actions), acted | known
         columns = (
             torch.where(extra[:, None], successors[source], observations[source]),
             steps[source] + extra,
-            data.actions[rows[source]],
+            actions,
             data.rewards[rows[source]],
             estimand.gamma * (continues[source] & usable).double(),
             usable,
@@ -118,6 +124,7 @@ class Transitions:
             extra & ~cut[source],
             data.rewards.new_zeros(len(source), 0) if data.costs is None else data.costs[rows[source]],
             episode_weights(data)[owner[source]],
+            acted,
         )
         return Transitions(*(column.to(device) for column in columns))._with_stand_ins(extra.to(device), estimand)
 
@@ -138,6 +145,7 @@ class Transitions:
             steps=self.steps[after] + ~real,
             discounts=added.discounts * real,
             usable=real,
+            acted=real,
             episodes=self.episodes[after],
             joins=torch.zeros_like(real),
             weights=self.weights[after],

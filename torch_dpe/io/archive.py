@@ -15,7 +15,8 @@ from . import memory
 from .atomic import replacing
 
 HEADER_KEY = "torch_dpe"  # the member of a saved data set that holds its version, notes and metadata, as JSON
-VERSION = 3  # 2 added groups, continuing, history and findings; 3 added costs, weights and unfinished starts
+# 2 added groups, continuing, history and findings; 3 costs, weights and unfinished starts; 4 the lost rows' actions
+VERSION = 4
 
 _LOCAL_HEADER = 30  # bytes before a zip member's name; the last four give the lengths of the name and extra field
 _ZIP64_FIELD = 20

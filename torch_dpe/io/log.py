@@ -5,7 +5,8 @@ from typing import Any
 
 from .findings import Finding
 
-UNFINISHED = ("unfinished_starts", "unfinished_weights", "unfinished_hosts")
+UNFINISHED = ("unfinished_starts", "unfinished_weights", "unfinished_hosts", "unfinished_actions")
+LOST_ACTIONS = ("unfinished_actions", "lost_actions")
 
 
 @dataclass
@@ -24,7 +25,8 @@ class Log:
     groups: Any = None  # an id for each row, or for each episode
     weights: Any = None  # likewise
     costs: Any = None  # an array for each name
-    lost: Any = None  # for each row: does it hold only the observation at which its episode was lost?
+    lost: Any = None  # for each row: is it the one at which its episode was lost, with no outcome?
+    lost_actions: Any = None  # [N, A]: as in a Dataset if this is a saved one, and else each lost row's own, or NaN
     extras: dict[str, Any] = field(default_factory=dict)  # other columns, with a value for each flagged episode
     unfinished: dict[str, Any] = field(default_factory=dict)  # a saved data set's arrays under `UNFINISHED`
     ends: Any = None  # for each row: does one of the source's own stretches of rows stop here?

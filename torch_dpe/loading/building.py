@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..io.columns import check_continuous, check_length, flags, one_column
 from ..io.layout import Layout, arrange, as_array, column_names, describe, in_memory, order_notes
 from ..io.limits import check_observations
-from ..io.log import Log, counted
+from ..io.log import LOST_ACTIONS, Log, counted
 from ..io.memory import as_tensor, chunks, side_by_side
 from .censoring import censored
 from .repairs import repair, with_closing_rewards, without_placeholders
@@ -53,7 +53,8 @@ def build(log: Log, dtype: torch.dtype, time_limit: int | None = None, mend: boo
         sources = (ends.cumsum() - ends)[kept][data.offsets[:-1].numpy()]
         data = replace(data, extras={name: values[sources] for name, values in log.extras.items()})
     if log.lost is not None:
-        data = censored(data, as_tensor(log.lost[kept])[data.offsets[1:] - 1])
+        lost, actions = (as_tensor(x[kept])[data.offsets[1:] - 1] for x in (log.lost, log.lost_actions))
+        data = censored(data, lost, actions.to(dtype))
     return without_placeholders(data) if mend else data
 
 
@@ -145,6 +146,10 @@ def _restored(data: Dataset, log: Log) -> Dataset:
         data = replace(data, groups=torch.tensor(groups, dtype=torch.int64))
     if log.weights is not None:
         data = with_weights(data, log.weights)
+    if log.lost_actions is not None:
+        if log.lost_actions.shape != data.actions.shape:
+            raise InputError("The saved actions of lost episodes do not fit the rows. Save the data set again.")
+        data = replace(data, lost_actions=torch.tensor(log.lost_actions).to(data.actions))
     if not log.unfinished:
         return data
     arrays: dict[str, Any] = {name: torch.tensor(as_array(x, name)) for name, x in log.unfinished.items()}
@@ -152,6 +157,7 @@ def _restored(data: Dataset, log: Log) -> Dataset:
     hosts, starts, weights = hosts_of(data), data.unfinished_starts, data.unfinished_weights
     sound = starts is not None and starts.shape == (*hosts.shape, data.observations.shape[1])
     sound = sound and (weights is None or weights.shape == hosts.shape)
+    sound = sound and ((x := data.unfinished_actions) is None or x.shape == (*hosts.shape, data.actions.shape[1]))
     if not (sound and ((hosts >= 0) & (hosts < data.num_episodes)).all()):
         raise InputError("The saved unfinished starts do not fit the episodes. Save the data set again.")
     return data
@@ -185,6 +191,7 @@ def converted(data: Dataset, dtype: torch.dtype) -> Dataset:
     for name in _NUMBERS:
         if (x := getattr(data, name)) is not None:
             changes[name] = as_tensor(_finite([as_array(x, name)], name, len(x), DTYPES[dtype])).view_as(x)
+    changes |= {name: x.to(dtype) for name in LOST_ACTIONS if (x := getattr(data, name)) is not None}
     if data.action_bounds is not None:
         changes["action_bounds"] = bounds(data.action_bounds, data.actions.shape[1], dtype)
     return replace(data, **changes)

@@ -10,23 +10,29 @@ from ..errors import InputError
 from ..io.log import counted
 
 
-def censored(data: Dataset, lost: Tensor) -> Dataset:
-    """`lost` [episodes] marks those whose last row is no step: it holds only the last thing that was observed."""
+def censored(data: Dataset, lost: Tensor, actions: Tensor) -> Dataset:
+    """`lost` [episodes] marks those whose last row has no outcome. `actions` [episodes, A] are that row's, or NaN."""
     alone = lost & (data.lengths == 1)
     if alone.all():
         raise InputError("Every reward is blank, so there is no outcome to learn from. Check rewards=.")
     note = f"{counted(int(lost.sum()), 'episode')} with a blank last reward count as lost at that row's observation."
     if alone.any():
         note += f" Of these, {int(alone.sum()):,} have no other row, and count only as starts."
-        data, lost = _set_aside(data, alone), lost[~alone]
+        data = replace(_set_aside(data, alone), unfinished_actions=_unless_blank(actions[alone]))
+        lost, actions = lost[~alone], actions[~alone]
     data = replace(data, notes=(*data.notes, note))
     if not lost.any():
         return data
     blanks = data.offsets[1:][lost] - 1
     timeouts, successors = data.timeouts.index_fill(0, blanks - 1, True), data.next_observations
     steps = torch.ones_like(timeouts).index_fill(0, blanks, False).nonzero()[:, 0]
-    columns = columns_at(replace(data, timeouts=timeouts, successors=successors), steps)
+    taken = _unless_blank(torch.full_like(data.actions, torch.nan).index_copy(0, blanks - 1, actions[lost]))
+    columns = columns_at(replace(data, timeouts=timeouts, successors=successors, lost_actions=taken), steps)
     return replace(data, **columns, has_final=data.final_known | lost)
+
+
+def _unless_blank(actions: Tensor) -> Tensor | None:
+    return None if actions.isnan().all() else actions
 
 
 def _set_aside(data: Dataset, alone: Tensor) -> Dataset:

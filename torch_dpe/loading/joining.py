@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data.dataset import Dataset, hosts_of
+from ..data.dataset import Dataset, hosts_of, or_blank
 from ..data.groups import with_groups
 from ..errors import InputError
 from ..io.log import UNFINISHED
@@ -25,6 +25,8 @@ def join(parts: Sequence[Dataset]) -> Dataset:
         if getattr(first, name) is not None
     }
     fields |= _unfinished(parts)
+    if any(part.lost_actions is not None for part in parts):
+        fields["lost_actions"] = torch.cat([or_blank(part.lost_actions, part.actions) for part in parts])
     shared = [name for name, x in first.extras.items() if all(_same_kind(x, part.extras.get(name)) for part in parts)]
     fields["extras"] = {name: np.concatenate([part.extras[name] for part in parts]) for name in shared}
     logged = [part.log_probs for part in parts if part.log_probs is not None]
@@ -49,7 +51,12 @@ def join(parts: Sequence[Dataset]) -> Dataset:
 
 def _unfinished(parts: Sequence[Dataset]) -> dict[str, Any]:
     firsts = np.cumsum([0, *(part.num_episodes for part in parts[:-1])]).tolist()
-    each = [(x.unfinished_starts, x.unfinished_weights, hosts_of(x) + at) for x, at in zip(parts, firsts, strict=True)]
+    acted = any(x.unfinished_actions is not None for x in parts)
+    actions = [or_blank(x.unfinished_actions, x.actions[hosts_of(x)]) if acted else None for x in parts]
+    each = [
+        (x.unfinished_starts, x.unfinished_weights, hosts_of(x) + at, taken)
+        for x, at, taken in zip(parts, firsts, actions, strict=True)
+    ]
     columns = zip(*(fields for fields in each if fields[0] is not None), strict=True)
     return {name: None if x[0] is None else torch.cat(x) for name, x in zip(UNFINISHED, columns, strict=False)}
 

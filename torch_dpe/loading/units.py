@@ -5,6 +5,7 @@ from dataclasses import replace
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..io.findings import Finding
+from ..io.log import LOST_ACTIONS
 
 KEY = "normalized_actions"  # in the metadata, once the user has said which they are
 _BEYOND = 2  # a typical size that no agent's own output has
@@ -22,10 +23,10 @@ def in_own_units(data: Dataset, normalized: bool) -> Dataset:
     if data.action_bounds is None or not all(side.isfinite().all() for side in data.action_bounds):
         raise InputError("normalized_actions=True stretches [-1, 1] to the bounds. Give finite action_bounds=.")
     low, high = data.action_bounds
-    half = (high - low) / 2
+    half, actions = (high - low) / 2, {name: getattr(data, name) for name in ("actions", *LOST_ACTIONS)}
     return replace(
         data,
-        actions=(low + half) + data.actions * half,
+        **{name: (low + half) + x * half for name, x in actions.items() if x is not None},
         log_probs=None if data.log_probs is None else data.log_probs - half.log().sum(),
         notes=(*data.notes, "Actions were scaled back from [-1, 1] to the environment's units."),
     )

@@ -46,7 +46,7 @@ class Target:
         """τ on logged rows."""
         if not self.policy.shifts:
             return self.actions(rows.observations, rows.steps)
-        given = rows.actions.where(rows.usable[:, None], self._drawn(rows.observations, rows.steps))
+        given = rows.actions.where(rows.acted[:, None], self._drawn(rows.observations, rows.steps))
         return self.actions(rows.observations, rows.steps, given)
 
     def _drawn(self, observations: Tensor, steps: Tensor) -> Tensor:

@@ -7,11 +7,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..data.dataset import Dataset, hosts_of
+from ..data.dataset import Dataset, hosts_of, or_blank
 
 
 def with_unfinished(data: Dataset) -> Dataset:
-    """Each becomes an episode of one row, after all the others. That row counts as a start, and is not usable."""
+    """Each becomes an episode of one row, after all the others. That row counts as a start, and is not usable.
+
+    Its action is only a stand-in. As for a lost successor, the one that was logged is in `lost_actions`.
+    """
     if data.unfinished_starts is None:
         return data
     starts, hosts = data.unfinished_starts, hosts_of(data)
@@ -24,6 +27,9 @@ def with_unfinished(data: Dataset) -> Dataset:
     if data.unfinished_weights is not None:
         added["weights"] = data.unfinished_weights
     columns = {name: torch.cat([x, more]) for name, more in added.items() if (x := getattr(data, name)) is not None}
+    if data.lost_actions is not None or data.unfinished_actions is not None:
+        taken = or_blank(data.lost_actions, data.actions), or_blank(data.unfinished_actions, added["actions"])
+        columns["lost_actions"] = torch.cat(taken)
     return replace(
         data,
         **columns,  # type: ignore[arg-type]
@@ -36,4 +42,5 @@ def with_unfinished(data: Dataset) -> Dataset:
         unfinished_starts=None,
         unfinished_weights=None,
         unfinished_hosts=None,
+        unfinished_actions=None,
     )

@@ -9,7 +9,7 @@ from ..findings import Finding
 from ..log import UNFINISHED, Log
 
 REQUIRED = ("observations", "actions", "rewards", "terminals", "timeouts")
-OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds", "groups", "weights")
+OPTIONAL = ("log_probs", "next_observations", "has_final", "action_bounds", "groups", "weights", "lost_actions")
 
 
 def read_saved(archive: Archive, /) -> Log:

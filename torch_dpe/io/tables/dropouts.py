@@ -31,8 +31,7 @@ def early_endings(order: Order, terminals: np.ndarray, rewards: np.ndarray) -> l
 
 def differing(columns: Sequence[pd.Series], order: Order, dropped: np.ndarray) -> list[Finding]:
     """`dropped` marks the sorted rows of those episodes. Each row is set beside the others of its time step."""
-    steps = np.arange(len(dropped)) - np.searchsorted(order.episodes, order.episodes)
-    gone = dropped[order.last]
+    steps, gone = order.steps, dropped[order.last]
     gaps = [
         (_gap(pd.Series(feature).groupby(order.episodes).mean().to_numpy(), gone), str(column.name))
         for column in columns

@@ -74,20 +74,37 @@ def censor(
     order: Order,
     ways: Mapping[str, str],
 ) -> np.ndarray:
-    """Which of the table's rows hold only the observation at which an episode was lost. Their blanks become zeros."""
+    """Which of the table's rows are those at which an episode was lost. Their blanks become zeros."""
     lost = np.zeros(len(table.frame), bool)
     if ways["rewards"] != "censored":
         return lost
     lost[order.positions[order.last]] = True
     lost &= parsed["rewards"][0].isna().to_numpy()
+    _refuse_missed_outcomes(table, raw["rewards"][0], parsed["rewards"][0], order)
+    # Where only part of an action is blank, the rest may still be why the episode was lost.
+    idle = lost & np.column_stack([column.isna() for column in parsed["actions"]]).all(1)
     faults = Faults()
     for role in ("rewards", *OF_A_STEP):
-        parsed[role] = [column.mask(lost & column.isna(), 0.0) for column in parsed[role]]
+        spared = idle if role == "actions" else lost
+        parsed[role] = [column.mask(spared & column.isna(), 0.0) for column in parsed[role]]
         for original, column in zip(raw[role], parsed[role], strict=True):
             with faults.noting():
                 refuse_gaps(table, original, column, role, ways)
     faults.refuse()
     return lost
+
+
+def _refuse_missed_outcomes(table: Table, original: pd.Series, rewards: pd.Series, order: Order) -> None:
+    """A blank before an episode's last row is read as 0, which is right only at a step that has no outcome as a rule."""
+    inner = ~order.last
+    values = rewards.iloc[order.positions[inner]]
+    usual = (values.fillna(0) != 0).groupby(order.steps[inner]).transform("mean") > 0.5
+    if (missed := values.isna() & usual).any():
+        raise InputError(
+            f"{table.cell(original, missed)}, though most episodes have an outcome at that step, and this one goes on. "
+            "Fill it in, with 0 if nothing was earned. If it is unknown, delete the episode's later rows, so that it "
+            "counts as lost there."
+        )
 
 
 def with_zeros(table: Table, column: pd.Series, order: Order, way: str, role: str) -> pd.Series:

@@ -122,5 +122,5 @@ def _with_history(table: Table, current: Tensor, metadata: Mapping[str, Any], or
         if (gaps := column.isna() & ~order.last).any():
             raise InputError(f"{table.cell(column, gaps)}, but later rows need it for their history. Fill it in.")
         actions.append(column.fillna(0.0))
-    steps = np.arange(len(current)) - np.searchsorted(order.episodes, order.episodes)
-    return widen(current, torch.from_numpy(np.column_stack(actions)), torch.from_numpy(steps), metadata["history"])
+    taken, steps = torch.from_numpy(np.column_stack(actions)), torch.from_numpy(order.steps)
+    return widen(current, taken, steps, metadata["history"])

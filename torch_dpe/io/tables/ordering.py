@@ -21,6 +21,10 @@ class Order:
     def last(self) -> np.ndarray:
         return np.diff(self.episodes, append=-1) != 0
 
+    @property
+    def steps(self) -> np.ndarray:
+        return np.arange(len(self.episodes)) - np.searchsorted(self.episodes, self.episodes)
+
     def only(self, keep: np.ndarray) -> "Order":
         return Order(self.positions[keep], self.episodes[keep])
 

@@ -86,11 +86,13 @@ def read_table(
     log = Log(table.source, None, None, None, None, notes=table.notes, rllib=is_rllib(table.names))
     log.dropped(filler, "empty, or the header again")
     order = _divide(table, parsed, order, bool(roles["episode"]), log)
+    taken = np.column_stack(parsed["actions"])  # with the blanks that `censor` fills
     lost = censor(table, raw, parsed, order, ways)
     for role in ("rewards", "costs"):
         parsed[role] = [with_zeros(table, column, order, ways[role], role) for column in parsed[role]]
     order = _complete(parsed, order, ways, continuing, log)
-    log.lost = lost[order.positions] if lost[order.positions].any() else None
+    if lost[order.positions].any():
+        log.lost, log.lost_actions = lost[order.positions], taken[order.positions]
     parsed = {role: [column.iloc[order.positions] for column in columns] for role, columns in parsed.items()}
 
     plan = plan if like else _completed_plan(table, plan, parsed)
