@@ -12,16 +12,19 @@ from ..data.transitions import episode_weights
 from ..inference.scores import Scores
 from ..nuisances.learner import Learner
 from ..nuisances.settings import Neural
+from ..policies.shifts import shift
 from ..problem.problem import Problem
 from ..settings import budgets, thresholds
 from .diagnostics import tails
-from .steps import score_ladder
+from .steps import estimate_value, score_ladder
 
 
 def logging_value(problem: Problem, settings: Neural) -> list[Scores]:
     """The mean logged sum of each outcome. Where time limits cut it short, a fitted value function finishes it."""
     data, estimand = problem.data, problem.estimand
     if not problem.pool.starts_anywhere and (tail := float(tails(problem).mean())) > thresholds.NEGLIGIBLE_TAIL:
+        if data.lost_actions is not None:
+            return problem.pool.once("logging", lambda: _as_if_none_had_left(problem, settings))
         scores = problem.pool.once("logging", lambda: _finished_returns(problem, settings, tail))
     else:
         if problem.pool.starts_anywhere:  # from every logged state, each step ahead has the logs' mean outcomes
@@ -32,6 +35,13 @@ def logging_value(problem: Problem, settings: Neural) -> list[Scores]:
         sums = torch.segment_reduce(discounts[:, None] * outcomes, "sum", lengths=data.lengths)
         scores = Scores(problem.by_unit((episode_weights(data)[:, None] * sums).to(problem.device)), problem.unit_folds)
     return [scores.column(outcome) for outcome in range(scores.total.shape[1])]
+
+
+def _as_if_none_had_left(problem: Problem, settings: Neural) -> list[Scores]:
+    """The last action may be why an episode was lost, so what it went on to earn must be judged by that action."""
+    options = replace(problem.options, estimator=None, smoothing=0.0, nuisances=settings, device=problem.device)
+    own = Problem.of(problem.data, options, scored=problem.fold >= 0)
+    return estimate_value(own, Learner(own), [own.policy(shift(0), shifts=True)]).scores
 
 
 def _finished_returns(problem: Problem, settings: Neural, tail: float) -> Scores:

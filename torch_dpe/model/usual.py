@@ -26,7 +26,7 @@ class Usual(Fitted):
         self.pool, self.regression = pool, Regression()
 
     def fit(self, design: Design, plan: Plan) -> None:
-        pool, rows, members = self.pool, self.pool.rows, self.pool.members()
+        pool, rows, members = self.pool, self.pool.rows, self.pool.members(self.pool.rows.acted)
         inputs, actions = pool.inputs(rows.observations, None, rows.steps), pool.warp(rows.actions)
         known = torch.ones_like(actions, dtype=torch.bool)
         key, sharp = (pool.seed, "usual"), (rows.observations.shape[1], actions.shape[1])
