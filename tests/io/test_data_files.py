@@ -71,8 +71,8 @@ def test_version_1_files_stay_readable():
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    np.savez(tmp_path / "logs.npz", torch_dpe=json.dumps({"version": 4}), **flat(EPISODES))
-    with pytest.raises(dpe.InputError, match="version 4.*Upgrade"):
+    np.savez(tmp_path / "logs.npz", torch_dpe=json.dumps({"version": 5}), **flat(EPISODES))
+    with pytest.raises(dpe.InputError, match="version 5.*Upgrade"):
         dpe.load(tmp_path / "logs.npz")
 
 

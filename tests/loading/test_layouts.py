@@ -142,7 +142,7 @@ def test_imitations_split_points(tmp_path):
     assert_holds(dpe.load(tmp_path / "rollouts.npz"), EPISODES, finals=True)
 
 
-def test_robomimics_groups_stop_at_the_goal_and_leave_out_images(tmp_path):
+def test_robomimics_groups_stop_at_the_goal_and_leave_out_images_only_by_choice(tmp_path):
     with h5py.File(tmp_path / "demos.hdf5", "w") as file:
         file["mask/train"] = [b"demo_0"]
         for at, episode in enumerate(EPISODES):
@@ -153,9 +153,11 @@ def test_robomimics_groups_stop_at_the_goal_and_leave_out_images(tmp_path):
             for group, key in (("obs", "observations"), ("next_obs", "next_observations")):
                 demo[f"{group}/arm"], demo[f"{group}/object"] = np.hsplit(episode[key][steps], [1])
                 demo[f"{group}/camera"] = np.zeros((len(steps), 32, 32, 3), np.uint8)
-    data = dpe.load(tmp_path / "demos.hdf5")
+    with pytest.raises(dpe.InputError, match=r"'obs/camera'.*observations=\['obs/arm', 'obs/object'\]"):
+        dpe.load(tmp_path / "demos.hdf5")
+    data = dpe.load(tmp_path / "demos.hdf5", observations=["obs/arm", "obs/object"])
     assert_holds(data, EPISODES, finals=True)
-    assert noted(data, "images camera") and noted(data, "follow their episode's ending")
+    assert noted(data, "follow their episode's ending")
     chosen = dpe.load(tmp_path / "demos.hdf5", observations=["obs/object", "obs/arm"])
     assert torch.equal(chosen.next_observations, data.next_observations[:, [1, 2, 0]])
 
@@ -178,7 +180,9 @@ def test_a_lerobot_folder(tmp_path):
     pd.DataFrame({"task": ["walk"]}).to_parquet(tmp_path / "meta/tasks.parquet")
     for at, episode in frame.groupby("episode_index"):
         episode.to_parquet(tmp_path / f"data/chunk-000/episode_{at}.parquet", index=False)
-    assert_holds(dpe.load(tmp_path), EPISODES, finals=False)
+    with pytest.raises(dpe.InputError, match="'observation.image'"):
+        dpe.load(tmp_path)
+    assert_holds(dpe.load(tmp_path, observations="observation.state"), EPISODES, finals=False)
     named = dict(observations="observation.state", actions="action", rewards="next.reward")
     assert_holds(dpe.load(frame, **named), EPISODES, finals=False)
     assert_holds(dpe.load(frame, **named, episode="episode_index", terminals="next.done"), EPISODES, finals=False)

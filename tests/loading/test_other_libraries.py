@@ -92,7 +92,9 @@ def test_a_flag_that_a_time_limit_may_set_too_gets_a_note():
     assert "time_limit=" in " ".join(dpe.load(episodes).notes)
 
 
-def test_a_depth_map_is_left_out_as_a_picture_is():
+def test_a_depth_map_is_refused_as_a_picture_is_unless_it_is_named():
     parts = {"depth": np.ones((120, 84, 84, 1), np.float32), "joints": STATES[:-1]}
     rows = {"obs": parts, "actions": BATCH["actions"], "rewards": BATCH["rewards"], "dones": STEP == 5}
-    assert dpe.load(rows).observations.shape == (120, 2)
+    with pytest.raises(dpe.InputError, match="'obs/depth'"):
+        dpe.load(rows)
+    assert dpe.load(rows, observations="obs/joints").observations.shape == (120, 2)

@@ -80,6 +80,8 @@ def concatenate(batches: list[Any]) -> Any:
     """Batches of the same structure, end to end."""
     first = batches[0]
     if isinstance(first, Mapping):
+        if odd := {key for batch in batches for key in batch if key not in first}:
+            raise ValueError(f"only some have {min(map(str, odd))!r}")
         return {key: concatenate([batch[key] for batch in batches]) for key in first}
     if isinstance(first, tuple):
         return tuple(concatenate(list(parts)) for parts in zip(*batches, strict=True))

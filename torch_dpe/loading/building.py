@@ -13,7 +13,7 @@ from ..data.endings import jumps, with_time_limit
 from ..data.groups import with_groups, with_weights
 from ..errors import InputError
 from ..io.columns import check_continuous, check_length, flags, one_column
-from ..io.layout import Layout, arrange, as_array, column_names, describe, in_memory, order_notes
+from ..io.layout import Layout, arrange, as_array, column_names, describe, in_memory, label, order_notes
 from ..io.limits import check_observations
 from ..io.log import LOST_ACTIONS, Log, counted
 from ..io.memory import as_tensor, chunks, side_by_side
@@ -70,7 +70,7 @@ def _rows(log: Log, dtype: torch.dtype) -> Dataset:
     def matrix(values: Any, name: str, layout: Layout) -> Tensor:
         parts = arrange(values, name, layout)
         if name == "observations" and not log.saved:
-            check_observations(parts)
+            check_observations(parts, [label(name, entry["path"]) for entry in layout])
         return as_tensor(_finite(parts, name, count, numbers))
 
     def vector(values: Any, name: str) -> Tensor:

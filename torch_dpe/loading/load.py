@@ -21,7 +21,7 @@ from ..io.log import Log
 from ..io.readers.reading import Reading
 from .building import DTYPES, bounds, build, converted
 from .joining import join
-from .sources import Rows, choose, parts_of, together
+from .sources import Rows, choose, parts_of, refuse_videos, together
 from .units import in_doubt, in_own_units
 
 
@@ -113,6 +113,8 @@ def load(
     )
     options = {name: value for name, value in options.items() if value is not None}
     request = Request(options, action_bounds, dtype, time_limit, continuing, history, marks, repair, normalized_actions)
+    if observations is None and like is None:
+        refuse_videos(source)
     try:
         with _one_thread():
             return _load(parts_of(source), request)

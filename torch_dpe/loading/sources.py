@@ -1,6 +1,7 @@
 """Which reader a source needs."""
 
 import glob
+import json
 import os
 import re
 from collections import deque
@@ -13,6 +14,7 @@ from typing import Any
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..io.archive import HEADER_KEY, Archive
+from ..io.limits import left_out
 from ..io.log import Log
 from ..io.readers.arrays import read_arrays, read_episodes
 from ..io.readers.d3rlpy import read_d3rlpy, read_d3rlpy_dump
@@ -20,6 +22,7 @@ from ..io.readers.hdf5 import open_hdf5
 from ..io.readers.hdf5_episodes import episode_groups
 from ..io.readers.json_lines import are_rows, is_json, read_json
 from ..io.readers.minari import local_minari, open_minari, read_minari
+from ..io.readers.names import PART
 from ..io.readers.reading import Reading
 from ..io.readers.rllib import is_rllib, one_agent
 from ..io.readers.saved import read_saved
@@ -54,6 +57,19 @@ def parts_of(source: Any) -> list[Any]:
     if isinstance(source, list | tuple) and source and all(map(_stands_alone, source)):
         return [part for item in source for part in parts_of(item)]
     return [source]
+
+
+def refuse_videos(source: Any) -> None:
+    """LeRobot keeps its cameras' videos in files of their own, which no column of its tables mentions."""
+    for item in source if isinstance(source, list | tuple) else [source]:
+        if isinstance(item, str | os.PathLike) and (file := Path(item).expanduser() / "meta" / "info.json").is_file():
+            try:
+                features = json.loads(file.read_bytes()).get("features", {})
+                kinds = {key: x.get("dtype") for key, x in features.items() if key.startswith(PART)}
+            except (ValueError, AttributeError) as error:
+                raise InputError(f"{file} is damaged ({error!r}). Copy it again.") from error
+            if videos := [key for key, kind in kinds.items() if kind in ("video", "image")]:
+                raise left_out(videos, [key for key in kinds if key not in videos])
 
 
 def choose(source: Any, options: Mapping[str, Any], files: ExitStack) -> Reading | Rows:

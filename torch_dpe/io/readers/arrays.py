@@ -37,6 +37,12 @@ def read_episodes(
         raise InputError(f"The {source} is empty. Give at least one logged episode.")
     roles = _roles(episodes[0], f"first episode of the {source}", options)
     roles.named |= {"episode"} if whole else set()
+    for index, episode in enumerate(episodes):
+        if episode.keys() - episodes[0].keys():  # the first episode's keys would leave these unread
+            found = _roles(episode, f"episode {index} of the {source}", options).keys
+            for role in ("observations", "log_probs", "densities"):
+                if found.get(role) != roles.keys.get(role):
+                    raise InputError(f"Episodes 0 and {index} differ in their {role}. Give them all the same keys.")
     stretches = [roles.read(episode) for episode in episodes]
     fields = end_to_end(stretches, source, roles.notes, whole=whole)
     fields |= _given_ids(options)

@@ -1,5 +1,6 @@
 """Which of a mapping's keys plays which role."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,8 +11,8 @@ import numpy as np
 from ...errors import InputError, unknown
 from ..archive import Archive
 from ..layout import as_array, leaves
-from ..limits import may_be_image
-from .names import LOOSE, NAMES, PART, REQUIRED, successor_keys, unused_notes
+from ..limits import left_out, may_be_image
+from .names import LOOSE, NAMES, PART, REQUIRED, SEEN, successor_keys, unused_notes
 from .rllib import is_rllib
 
 Fields = dict[str, Any]  # arrays by role
@@ -24,7 +25,6 @@ class Roles:
 
     keys: dict[str, Any]
     named: set[str]  # the roles that the user chose
-    images: set[str] = field(default_factory=set)  # parts of a dict observation to leave out
     notes: list[str] = field(default_factory=list)
     rllib: bool = False
 
@@ -53,10 +53,7 @@ class Roles:
                 return None
             return {name: list(x) if isinstance(x, tuple) else x for name, x in costs.items()}
         if isinstance(key, str):
-            value = lookup(arrays, key)
-            if self.images and role.endswith("observations") and isinstance(value, Mapping):
-                return {name: value[name] for name in value if name not in self.images}
-            return value
+            return lookup(arrays, key)
         parts = [lookup(arrays, name) for name in key]
         if any(part is None for part in parts):
             return None
@@ -88,10 +85,10 @@ def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]
     taken = {key for keys in named.values() for key in _listed(keys)}
     usual = {role: [key for key in keys if key not in taken and has(arrays, key)] for role, keys in NAMES.items()}
     roles = Roles({role: keys[0] for role, keys in usual.items() if keys} | named, set(named), rllib=is_rllib(arrays))
-    parts = sorted(key for key in map(str, arrays) if key.startswith(PART) and not key.startswith(f"{PART}image"))
+    parts = sorted(key for key in map(str, arrays) if key.startswith(PART))
     if parts and "observations" not in roles.keys:
         roles.keys["observations"] = parts
-        roles.notes.append(f"The observations are {', '.join(parts)}, with no images.")
+        roles.notes.append(f"The observations are {', '.join(parts)}.")
     for role in REQUIRED:
         if role not in roles.keys:
             raise InputError(f"The {source} has no {role!r}. {list_keys(arrays)} Name the right one with {role}=.")
@@ -101,8 +98,8 @@ def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]
         roles.keys.pop("time", None)
     if "log_probs" in roles.keys:
         roles.keys.pop("densities", None)
-    if "observations" not in named and not isinstance(arrays, Archive):  # an .npz file holds no mappings
-        _leave_out_images(lookup(arrays, _listed(roles.keys["observations"])[0]), roles)
+    if "observations" not in named:
+        _refuse_unread_parts(arrays, roles)
     _note_unused(arrays, roles)
     return roles
 
@@ -153,12 +150,33 @@ def _pair_successors(arrays: Mapping[str, Any], roles: Roles) -> None:
         roles.keys["next_observations"] = found[0] if isinstance(roles.keys["observations"], str) else found
 
 
-def _leave_out_images(observations: Any, roles: Roles) -> None:
-    if isinstance(observations, Mapping):
-        images = {key for key in observations if may_be_image(observations[key])}
-        if images and len(images) < len(observations):
-            roles.images = images
-            roles.notes.append(f"The observations leave out the images {', '.join(sorted(images))}.")
+def _refuse_unread_parts(arrays: Mapping[str, Any], roles: Roles) -> None:
+    """Images among the observations that were found, and anything beside them that was observed too."""
+    rewards = _shape(lookup(arrays, roles.keys["rewards"]))
+    axes = 2 if len(rewards) > 1 and rewards[1] > 1 else 1  # of episodes and steps
+    found, parts = _listed(roles.keys["observations"]), {}
+    for key in found:
+        parts |= {"/".join([key, *map(str, path)]): _shape(x) for path, x in leaves(lookup(arrays, key))}
+    images = [key for key, shape in parts.items() if may_be_image(shape[axes:]) or key.startswith(f"{PART}image")]
+    unread = images if len(images) < len(parts) else []  # alone, they are read or refused by their size
+
+    used = {key for keys in roles.keys.values() for key in _listed(keys)}
+    for key in (key for key in arrays if isinstance(key, str) and key not in used and has(arrays, key)):
+        if re.search(SEEN, key.lower()):
+            unread.append(key)
+        elif not re.search("next|final|terminal|info|metadata", key):
+            with suppress(InputError):  # a pickled array
+                shapes = [_shape(x) for _, x in leaves(arrays[key])]
+                unread += [key] * any(x[:1] >= rewards[:1] and may_be_image(x[axes:]) for x in shapes)
+    if unread:
+        raise left_out(unread, [key for key in parts if key not in unread])
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    """Without making an array. Lists go by their first item."""
+    if isinstance(values, list | tuple):
+        return (len(values), *(_shape(values[0]) if values else ()))
+    return tuple(getattr(values, "shape", ()))
 
 
 def _note_unused(arrays: Mapping[str, Any], roles: Roles) -> None:

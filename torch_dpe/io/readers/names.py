@@ -29,6 +29,8 @@ NAMES = {
 REQUIRED = ("observations", "actions", "rewards")
 LOOSE = ("episode", "time", "lengths", "splits", "mask", "densities")  # whose usual names have other uses too
 PART = "observation."  # LeRobot's prefix for each part of an observation
+# Keys that hold more of what was observed, beside the usual one.
+SEEN = r"^(obs|observations?)[./]|^(images?|imgs?|pixels|rgb|camera)$|^(language_)?instructions?$"
 
 # What a key that goes unused may be, and the keyword that would put it to use.
 _HINTS = {

@@ -134,7 +134,10 @@ def _by_row(stretch: Fields, index: int) -> Fields:
 def _columns(values: Any) -> Any:
     """A list of dict observations as a dict of lists."""
     if isinstance(values, list) and values and isinstance(values[0], Mapping):
-        return {key: _columns([row[key] for row in values]) for key in values[0]}
+        keys = dict.fromkeys(key for row in values for key in row)
+        if odd := [key for key in keys if not all(key in row for row in values)]:
+            raise InputError(f"Only some of an episode's steps have {odd[0]!r}. Give them all the same keys.")
+        return {key: _columns([row[key] for row in values]) for key in keys}
     return values
 
 

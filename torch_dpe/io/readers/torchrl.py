@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import InputError, unknown
 from ..findings import Finding
 from ..layout import as_array
+from ..limits import left_out
 from ..log import Log
 from .flat import keep_rows
 
@@ -50,7 +51,11 @@ def read_torchrl(
         return values.reshape(-1).astype(bool)
 
     if observations is None:
-        observations = ["observation"] if "observation" in entries else _observation_keys(entries)
+        observations = _observation_keys(entries)
+        if "observation" in entries:
+            if others := [key for key in observations if key != "observation"]:
+                raise left_out(others, ["observation"])
+            observations = ["observation"]
     keys = sorted([observations] if isinstance(observations, str) else observations)
     done = flag("next.done")
     truncated = flag("next.truncated") if "next.truncated" in entries else np.zeros_like(done)
@@ -68,8 +73,8 @@ def read_torchrl(
     )
     if key := log_probs or next((key for key in LOG_PROBS if key in entries), None):
         log.log_probs = get(key).sum(tuple(range(1, get(key).ndim)))  # some distributions give one a dimension
-    if left_out := [key for key in _observation_keys(entries) if key not in keys]:
-        log.notes.append(f"The observations leave out {', '.join(left_out)}. To use them, give observations=.")
+    if unused := [key for key in _observation_keys(entries) if key not in keys]:
+        log.notes.append(f"The observations leave out {', '.join(unused)}. To use them, give observations=.")
 
     def column(*names: str) -> np.ndarray | None:
         found = (get(name) for name in names if name in entries)
