@@ -1,14 +1,16 @@
 """Whether a table holds single values in named columns, or the arrays of a library under their usual names."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..limits import left_out
 from ..readers.arrays import KEYWORDS, read_arrays
 from ..readers.flat import MARKS
-from ..readers.names import NAMES, PART, REQUIRED
+from ..readers.names import NAMES, PART, REQUIRED, SEEN
 from ..readers.reading import Reading
 from ..readers.rllib import is_rllib, refuse_episode_blobs, refuse_packed
 from ..readers.sequences import columns
@@ -31,6 +33,8 @@ def table_reading(sources: Sequence[Any], options: Mapping[str, Any], marks: Map
     if "like" in options or not _holds_arrays(table, options):
         spread_vectors(table, wanted)
         return Reading(read_table, (table,))
+    if "observations" not in options and (unread := [name for name in table.unread if re.search(SEEN, name)]):
+        raise left_out(unread, [name for name in table.frame.columns if name in NAMES["observations"] or PART in name])
     arrays = {str(name): _array(table.frame.iloc[:, at]) for at, name in enumerate(table.frame.columns)}
     return Reading(read_arrays, (arrays, table.source))
 

@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from ...errors import InputError
 from ..archive import Archive
 from ..readers.json_lines import is_json, read_json
-from ..readers.names import NAMES, SEEN
+from ..readers.names import NAMES, PART
 from ..unpacking import blocks
 from . import cells, formats, limits
 from .table import FILE_STRIDE, Table, fold
@@ -88,7 +87,7 @@ def _open_file(path: Path, wanted: Sequence[str], encoding: str | None) -> Table
             name for names in NAMES.values() for name in names
         }
         kind = "Parquet" if start.startswith(b"PAR1") else "Feather"
-        return formats.read_arrow(path, kind, lambda name: fold(name) in names or bool(re.search(f"^next|{SEEN}", name)))
+        return formats.read_arrow(path, kind, lambda name: fold(name) in names or name.startswith((PART, "next")))
     if start == b"<stata_dta>" or path.suffix.lower() == ".dta":
         return formats.read_stata(path)
     if start.startswith(b"PK") and Archive(path).is_workbook:
