@@ -244,8 +244,7 @@ def test_zeros_that_occur_in_earnest_are_kept():
 
 
 def test_placeholders_are_not_taken_for_propensities():
-    log_probs = np.where(np.arange(1800) < 100, 0, -1.5)
-    assert dpe.load(ROWS | {"log_probs": log_probs}).log_probs is None
+    assert dpe.load(ROWS | {"log_probs": np.zeros(1800)}).log_probs is None
     uniform = {"actions": np.random.default_rng(0).random(1800), "log_probs": np.zeros(1800)}
     assert dpe.load(ROWS | uniform).log_probs is not None
 

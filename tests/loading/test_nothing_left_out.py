@@ -70,3 +70,32 @@ def test_a_tensordicts_pixels_are_missed_beside_its_observation():
     with pytest.raises(dpe.InputError, match="'pixels'"):
         dpe.load(batch)
     assert dpe.load(batch, observations="observation").observations.shape == (COUNT, 2)
+
+
+REAL = -(DOSE**2) / 2 - 0.92
+LOGGED = STEPS | {"obs": AGE, "log_probs": REAL}
+EARLY = np.arange(COUNT) < 12
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        LOGGED | {"log_probs": np.where(EARLY, 0, REAL)},
+        LOGGED | {"log_probs": np.where(EARLY, 0, -1.5)},
+        LOGGED | {"log_probs": np.append(-999, REAL[1:])},
+        STEPS | {"obs": AGE, "pscore": np.append(0, np.exp(REAL[1:]))},
+        [STEPS | {"obs": AGE}, LOGGED],
+        [dpe.load(LOGGED), dpe.load(STEPS | {"obs": AGE})],
+    ],
+)
+def test_some_bad_propensities_cost_the_others_only_if_the_user_says_so(source):
+    with pytest.raises(dpe.InputError, match="log_probs"):
+        dpe.load(source)
+    assert dpe.load(source, log_probs="fitted").log_probs is None
+
+
+def test_log_densities_that_were_rounded_to_zero_are_real():
+    noise = np.random.default_rng(0).normal(size=1000)
+    logs = dict(obs=noise[::-1], actions=0.3 * noise, rewards=noise, terminals=np.ones(1000))
+    log_probs = (-(noise**2) / 2 - np.log(0.3 * np.sqrt(2 * np.pi))).round(1)
+    assert (dpe.load(logs | {"log_probs": log_probs}).log_probs == 0).sum() > 10

@@ -18,7 +18,8 @@ from ..io.limits import check_observations
 from ..io.log import LOST_ACTIONS, Log, counted
 from ..io.memory import as_tensor, chunks, side_by_side
 from .censoring import censored
-from .repairs import repair, with_closing_rewards, without_placeholders
+from .propensities import without_placeholders
+from .repairs import repair, with_closing_rewards
 
 DTYPES: dict[torch.dtype, np.dtype] = {torch.float32: np.dtype("float32"), torch.float64: np.dtype("float64")}
 _NUMBERS = (

@@ -10,7 +10,7 @@ import torch
 from ..data.dataset import Dataset, hosts_of, or_blank
 from ..data.groups import with_groups
 from ..errors import InputError
-from ..io.log import UNFINISHED
+from ..io.log import FIT_THEM_ALL, UNFINISHED
 
 
 def join(parts: Sequence[Dataset]) -> Dataset:
@@ -30,10 +30,8 @@ def join(parts: Sequence[Dataset]) -> Dataset:
     shared = [name for name, x in first.extras.items() if all(_same_kind(x, part.extras.get(name)) for part in parts)]
     fields["extras"] = {name: np.concatenate([part.extras[name] for part in parts]) for name in shared}
     logged = [part.log_probs for part in parts if part.log_probs is not None]
-    fields["log_probs"] = torch.cat(logged) if len(logged) == len(parts) else None
-    if logged and fields["log_probs"] is None:
-        notes.append("Only some parts have log densities, so all propensities are fitted.")
-    elif logged:
+    if logged:
+        fields["log_probs"] = torch.cat(logged)
         notes.append("If the parts had different logging policies, their log densities are not those of the mixture.")
     if any(part.successors is not None for part in parts):
         known = torch.cat([part.final_known for part in parts])
@@ -84,6 +82,7 @@ def _check_alike(first: Dataset, part: Dataset, index: int) -> None:
             "bounds. Give action_bounds=": bounds,
             "precision. Give dtype=": data.rewards.dtype,
             "being continuing. Give continuing=True, or load them apart": data.continuing,
+            f"having log_probs. Add those that are lacking. {FIT_THEM_ALL[:-1]}": data.log_probs is None,
             "having groups. Load each with groups=": data.groups is None,
             "having weights. Load each with weights=": data.weights is None,
             "costs. Load each with the same costs=": data.cost_names,

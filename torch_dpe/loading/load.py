@@ -17,7 +17,7 @@ from ..data.groups import with_groups, with_weights
 from ..data.history import checked_history, with_history, without_history
 from ..errors import InputError, out_of_memory
 from ..io.layout import as_array
-from ..io.log import Log
+from ..io.log import FITTED, Log
 from ..io.readers.reading import Reading
 from .building import DTYPES, bounds, build, converted
 from .joining import join
@@ -71,6 +71,7 @@ def load(
         repair: False leaves as it is whatever only looks like padding, an automatic reset or a placeholder.
         costs: Columns or keys of more outcomes, which are summed and discounted as the rewards are.
         observations, actions, rewards, next_observations, terminals, timeouts, log_probs: Columns, or keys.
+            `log_probs="fitted"` sets the source's own aside.
         episode: A key, array, column or columns of ids. In a table without them or flags, each row is an episode.
         time: The column of numbers or dates that orders an episode's rows.
         categorical: Columns to one-hot encode exactly as they are spelled, even if they hold numbers.
@@ -101,7 +102,7 @@ def load(
         next_observations=next_observations,
         terminals=terminals,
         timeouts=timeouts,
-        log_probs=log_probs,
+        log_probs=_name_or_ids(log_probs),
         episode=_name_or_ids(episode),
         time=time,
         categorical=categorical,
@@ -229,7 +230,10 @@ def _read(part: Reading | Rows, request: Request) -> Log:
     options |= {name: x for name, x in request.marks.items() if isinstance(x, str) or name in part.keywords}
     options |= {name: getattr(request, name) for name in ("repair", "normalized_actions") if name in part.keywords}
     _check_options(options, part.keywords)
-    log = part.reader(*part.arguments, **options)
+    log = part.reader(*part.arguments, **{name: x for name, x in options.items() if name in part.keywords})
+    if options.get("log_probs") == FITTED:
+        log.log_probs, log.examined = None, False
+        log.findings = [x for x in log.findings if x.kind != "densities"]
     if request.action_bounds is not None:
         log.action_bounds = request.action_bounds
     return log
@@ -238,6 +242,8 @@ def _read(part: Reading | Rows, request: Request) -> Log:
 def _converted(data: Dataset, request: Request) -> Dataset:
     if request.dtype is not None and request.dtype != data.rewards.dtype:
         data = converted(data, request.dtype)
+    if request.options.get("log_probs") == FITTED:
+        data = replace(data, log_probs=None, findings=tuple(x for x in data.findings if x.kind != "densities"))
     if request.action_bounds is None:
         return data
     return replace(data, action_bounds=bounds(request.action_bounds, data.actions.shape[1], data.actions.dtype))
@@ -262,6 +268,7 @@ def _reshaped(data: Dataset, request: Request) -> Dataset:
 
 
 def _check_options(options: Mapping[str, Any], accepted: Sequence[str]) -> None:
+    accepted = [*accepted, "log_probs"] if options.get("log_probs") == FITTED else accepted
     if unused := [f"{name}=" for name in options if name not in accepted]:
         remedy = {"groups=": "Give groups= an array of ids.", "weights=": "Give weights= an array."}.get(
             unused[0], "Leave that out."

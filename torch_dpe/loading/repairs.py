@@ -1,4 +1,4 @@
-"""Rows that are no steps, and numbers that are no propensities. Each is mended with a note, unless repair=False."""
+"""Rows that are no steps. They are dropped with a note, unless repair=False."""
 
 from dataclasses import replace
 
@@ -61,17 +61,6 @@ def with_closing_rewards(data: Dataset, closing: np.ndarray, mend: bool) -> Data
         "step before; if it is a dummy, set it to 0."
     )
     return replace(data, findings=(*data.findings, Finding(text)))
-
-
-def without_placeholders(data: Dataset) -> Dataset:
-    """Collectors write a log density of 0 where they have none, as for their first, random steps."""
-    if data.log_probs is None or (count := int((data.log_probs == 0).count_nonzero())) < 10:
-        return data
-    side = float((data.actions.amax(0) - data.actions.amin(0)).log().mean().exp())
-    if count == len(data) and 0.5 < side <= 1:
-        return data  # uniform actions over a unit of volume
-    note = f"The log density is exactly 0 in {counted(count, 'row')}, which is a placeholder. Propensities are fitted."
-    return replace(data, log_probs=None, notes=(*data.notes, note))
 
 
 def _stretch_ends(data: Dataset, limits: Tensor, stretches: bool, time_limit: int | None) -> Tensor | None:

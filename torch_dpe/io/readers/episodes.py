@@ -6,12 +6,14 @@ import numpy as np
 
 from ...errors import InputError
 from ..layout import concatenate, leaves
-from ..log import Log
+from ..log import FIT_THEM_ALL, Log
 
 
 def join_episodes(source: str, episodes: list[dict[str, Any]], terminated: list[bool]) -> Log:
     """Episodes, each a mapping of `Log` fields, end to end. Those not terminated stop at a time limit."""
     for index, episode in enumerate(episodes):
+        if ("log_probs" in episode) != ("log_probs" in episodes[0]):
+            raise InputError(f"Only one of episodes 0 and {index} has log_probs. Add them. {FIT_THEM_ALL}")
         for path, array in leaves(episode):
             if len(array) != len(episode["rewards"]):
                 raise InputError(

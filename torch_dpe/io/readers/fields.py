@@ -12,6 +12,7 @@ from ...errors import InputError, unknown
 from ..archive import Archive
 from ..layout import as_array, leaves
 from ..limits import left_out, may_be_image
+from ..log import FITTED
 from .names import LOOSE, NAMES, PART, REQUIRED, SEEN, successor_keys, unused_notes
 from .rllib import is_rllib
 
@@ -81,6 +82,8 @@ def has(arrays: Mapping[str, Any], key: str) -> bool:
 
 def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]) -> Roles:
     """The keys that the user chose, and for the other roles those with the usual names."""
+    fitted = chosen.get("log_probs") == FITTED
+    chosen = {**chosen, "log_probs": None} if fitted else chosen
     named = {role: _chosen(arrays, role, keys) for role, keys in chosen.items() if keys is not None}
     taken = {key for keys in named.values() for key in _listed(keys)}
     usual = {role: [key for key in keys if key not in taken and has(arrays, key)] for role, keys in NAMES.items()}
@@ -101,6 +104,8 @@ def find_roles(arrays: Mapping[str, Any], source: str, chosen: Mapping[str, Any]
     if "observations" not in named:
         _refuse_unread_parts(arrays, roles)
     _note_unused(arrays, roles)
+    if fitted:
+        roles.keys = {role: keys for role, keys in roles.keys.items() if role not in ("log_probs", "densities")}
     return roles
 
 

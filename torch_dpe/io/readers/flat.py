@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ..columns import after_endings, as_labels, flags, one_column
 from ..layout import as_array, take
-from ..log import Log
+from ..log import FIT_THEM_ALL, Log
 from .fields import Fields, Roles, rows_in
 
 MARKS = {"terminals", "timeouts", "dones", "ends", "starts", "finals", "episode", "lengths", "splits"}
@@ -100,6 +100,12 @@ def _logarithms(densities: Any, name: str, log: Log) -> np.ndarray | None:
     values = np.zeros(1)
     with suppress(InputError):
         values = np.asarray(as_array(densities, name), float)
+    if values.size == len(values) and (positive := values.ravel() > 0).any() and not positive.all():
+        row = int(positive.argmin())
+        raise InputError(
+            f"{name}, row {row}, is {values.flat[row]:g}, but a logged action's density is positive. Correct it, or "
+            f"remove its episode. If these are logarithms, give log_probs={name!r}. {FIT_THEM_ALL}"
+        )
     if values.size != len(values) or not (values > 0).all():
         log.notes.append(f"Made no use of {name!r}, which is not one positive density a row. Propensities are fitted.")
         return None

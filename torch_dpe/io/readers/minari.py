@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError, require, unknown
 from ..columns import check_continuous
 from ..layout import leaves, take
-from ..log import Log, counted
+from ..log import FITTED, Log, counted
 from ..to_minari import LOG_PROB, METADATA_KEY, OBSERVED
 from .episodes import join_episodes
 
@@ -58,10 +58,10 @@ def read_minari(dataset: Any, /, *, log_probs: str | None = None, costs: Sequenc
             "actions": episode.actions,
             "rewards": episode.rewards,
         }
-        for name in filter(None, (log_probs, *costs)):
+        for name in filter(None, (None if log_probs == FITTED else log_probs, *costs)):
             if name not in infos:
                 raise unknown(f"entry of episode {episode.id}'s infos", name, infos)
-        if (key := log_probs or LOG_PROB) in infos:
+        if log_probs != FITTED and (key := log_probs or LOG_PROB) in infos:
             fields["log_probs"] = infos[key][-steps:]  # the first info is the reset's
         fields["costs"] = {name: infos[name][-steps:] for name in costs}
         episodes.append(fields)

@@ -9,7 +9,7 @@ from ...errors import InputError, unknown
 from ..findings import Finding
 from ..layout import as_array
 from ..limits import left_out
-from ..log import Log
+from ..log import FITTED, Log
 from .flat import keep_rows
 
 BOOKKEEPING = {"reward", "done", "terminated", "truncated", "step_count", "is_init", "episode_reward", "traj_count"}
@@ -71,7 +71,7 @@ def read_torchrl(
         cut_at_jumps=True,
         raw=True,
     )
-    if key := log_probs or next((key for key in LOG_PROBS if key in entries), None):
+    if log_probs != FITTED and (key := log_probs or next((key for key in LOG_PROBS if key in entries), None)):
         log.log_probs = get(key).sum(tuple(range(1, get(key).ndim)))  # some distributions give one a dimension
     if unused := [key for key in _observation_keys(entries) if key not in keys]:
         log.notes.append(f"The observations leave out {', '.join(unused)}. To use them, give observations=.")

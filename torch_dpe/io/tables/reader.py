@@ -9,7 +9,7 @@ import pandas as pd
 from ...errors import InputError
 from ..columns import after_endings, as_labels, one_column
 from ..findings import Finding
-from ..log import Log, counted
+from ..log import FITTED, Log, counted
 from ..readers.names import unused_notes
 from ..readers.rllib import is_rllib
 from . import covariates
@@ -58,7 +58,7 @@ def read_table(
     date_format: str | None = None,
 ) -> Log:
     """The keywords are those of `load`, but `like` is a data set's metadata."""
-    ways = ways_by_role(missing)
+    ways, log_probs = ways_by_role(missing), None if as_list(log_probs) == [FITTED] else log_probs
     if like is not None:
         observations, actions = _columns_like(like, observations, categorical), actions or like["action_names"]
     stream = continuing or any(map(as_list, (terminals, timeouts, next_observations)))
