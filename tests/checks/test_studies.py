@@ -160,3 +160,29 @@ def test_a_site_that_sets_only_the_doses_spread_is_a_strong_benchmark():
     data = dpe.load(table, observations=["age", "site"], actions="dose", rewards="y")
     found = dpe.evaluate(0, data, nuisances="sieve", folds=2).confounding().benchmarks
     assert found["site"][1] == pytest.approx(0.8, abs=0.2) and found["age"][1] < 0.01
+
+
+@pytest.mark.parametrize("keywords", [{"episode": "id", "time": "visit"}, {"episode": "id"}, {}])
+@pytest.mark.parametrize(("length", "at_first"), [(2, 0.5), (2, 0.0), (4, 0.0), (8, 0.05)])
+def test_a_symptom_that_comes_and_goes_is_no_reset_and_no_second_environment(keywords, length, at_first):
+    dose, luck, score = normal(3, 800, length)
+    fever = np.column_stack([np.arange(800) < 800 * at_first, (dose + luck)[:, :-1] > 0])
+    ids, visit = np.indices(dose.shape)
+    ends = (visit == length - 1) | (ids % 3 == 0)
+    table = pd.DataFrame(dict(id=ids.ravel(), visit=visit.ravel(), fever=1.0 * fever.ravel(), dose=dose.ravel()))
+    table = table.assign(score=score.ravel(), end=ends.ravel())[((visit == 0) | (ids % 3 > 0)).ravel()]
+    assert not doubts(
+        dpe.load(table, observations="fever", actions="dose", rewards="score", terminals="end", **keywords)
+    )
+
+
+@pytest.mark.parametrize("length", [3, 4])
+def test_an_outcome_that_only_those_who_stay_have_needs_no_history(length):
+    noise, luck, score, fate = normal(4, 3000, length)
+    level, dose = luck.copy(), noise.copy()
+    for at in range(length):
+        level[:, at] += (at > 0) * (0.6 * level[:, at - 1] + 0.4 * dose[:, at - 1] - 0.5 * luck[:, at])
+        dose[:, at] += np.tanh(level[:, at])
+    stays = np.cumprod((fate < 0.5) | (np.arange(length) == 0), 1) > 0
+    outcome = (np.arange(length) == length - 1) * (level + 0.5 * dose + score)
+    assert not doubts(visits(stays, level=level, dose=dose, score=outcome))

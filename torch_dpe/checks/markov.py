@@ -58,7 +58,9 @@ def _late_outcome(data: Dataset, history: int) -> Finding | None:
         start = torch.cat([data.observations[rows - steps], data.actions[rows - steps]], 1)
         whole["start"] = torch.cat([start, curves(start, 0)], 1)
     inputs = torch.cat([window.state, data.actions[rows]], 1)
-    plain = {"inputs": inputs, "clock": window.clock} | past | whole
+    # Those who stay to the end may have an outcome of another kind, and earlier rows would give away who did.
+    clock = torch.cat([window.clock, inputs * (steps == longest)[:, None]], 1)
+    plain = {"inputs": inputs, "clock": clock} | past | whole
     fit = Regression(data.rewards[rows, None], plain, {"bent": curves(inputs, len(rows) // 40)})
 
     def best(*names: str) -> Errors:

@@ -8,7 +8,7 @@ from ..data.endings import jumps
 from ..io.findings import Finding
 from ..io.log import counted
 from .regression import Regression, standardised
-from .sampling import ROWS, enough, sample
+from .sampling import ROWS, enough, named_steps, sample
 from .stray_rows import scales
 
 _IN_ORDER = "Give the rows in their logged order, or name their ids and steps with episode= and time=."
@@ -102,10 +102,11 @@ def _breaks(data: Dataset, successors: Tensor) -> Finding | None:
 def _unrelated_rows(data: Dataset) -> Finding | None:
     """Without successors, rows out of order show only in that none depends on the one before."""
     rows, _ = sample(data, after=1)
-    if not enough(data, rows):
+    if named_steps(data) or not enough(data, rows):
         return None
     observations = data.observations
-    if (stride := _stride(observations[:ROWS])) is not None:
+    # Short episodes that start alike repeat at their own length too.
+    if (stride := _stride(observations[:ROWS])) is not None and stride < data.lengths.max():
         text = (
             f"Each row follows on from the one {stride} rows before it, as when the steps of {stride} environments "
             "take turns. Name each row's episode with episode=, or stack the arrays as [environments, steps, ...]."

@@ -6,17 +6,18 @@ from torch import Tensor
 from ..data.dataset import Dataset
 from ..io.findings import Finding
 from .regression import curves, standardised
-from .sampling import enough, sample
+from .sampling import enough, named_steps, sample
 from .stray_rows import scales, spread_over
 
 FEWEST_STARTS = 5
+LEVELS = 10  # values, up to which a column's ordinary steps are jumps
 FINEST = 0.02  # of a column's spread: no density is taken to be narrower
 SURE_OF_RESETS = 2  # standard errors, in one of several tests that must all agree
 
 
 def reset_findings(data: Dataset) -> list[Finding]:
     rows, _ = sample(data, after=1)
-    if data.continuing or data.num_episodes < FEWEST_STARTS or not enough(data, rows):
+    if data.continuing or named_steps(data) or data.num_episodes < FEWEST_STARTS or not enough(data, rows):
         return []
     unit = scales(data)
     starts, landings = ((data.observations[x] / unit).double() for x in (spread_over(data.offsets[:-1]), rows + 1))
@@ -36,7 +37,8 @@ def reset_findings(data: Dataset) -> list[Finding]:
     slack = 0.3 + 3 / min(len(starts), len(landings)) ** 0.5
     ratios = landings.std(0).clamp(min=FINEST) / spread
     alike = ((landings.mean(0) - centre).abs() < slack * spread).all() and (ratios.log().abs() < slack).all()
-    if not (forgets and alike):
+    # A yes that turns to a no lands among the starts at any ordinary step.
+    if not (forgets and alike and _by_amounts(data.observations[rows] / unit, resets, landings)):
         return []
     text = (
         f"In {float(resets.double().mean()):.1%} of the steps, such as row {int(rows[resets][0])}, the observation "
@@ -44,6 +46,12 @@ def reset_findings(data: Dataset) -> list[Finding]:
         "terminals=, episode= or time_limit=. If the process never ends, give continuing=True."
     )
     return [Finding(text, "resets", steps=1, longest=int(data.lengths.max()))]
+
+
+def _by_amounts(states: Tensor, resets: Tensor, landings: Tensor) -> bool:
+    """Whether these steps move some column that has many values, and not only ones with a few levels."""
+    moved = (states[resets].double() != landings).double().mean(0) > 0.5
+    return any(len(column.unique()) > LEVELS for column in states.T[moved])
 
 
 def _against_the_step(inputs: Tensor, landings: Tensor, count: int) -> float:

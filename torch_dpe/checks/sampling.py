@@ -25,6 +25,12 @@ def sample(data: Dataset, *, before: int = 0, after: int = 0) -> tuple[Tensor, T
     return rows[fit], steps[fit]
 
 
+def named_steps(data: Dataset) -> bool:
+    """Whether a table gave each row's episode and time, so that neither needs guessing from the numbers."""
+    steps = data.metadata.get("step_columns", {})
+    return bool(steps.get("episode") and steps.get("time"))
+
+
 def enough(data: Dataset, rows: Tensor) -> bool:
     """Whether these rows can bear a regression on an observation and an action."""
     width = data.observations.shape[1] + data.actions.shape[1]
