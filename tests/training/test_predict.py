@@ -214,8 +214,8 @@ WEIGHT = dpe.rule(lambda rows: rows["kg"])
 def test_gaps_and_dates_are_read_as_in_the_logs(spelling, days):
     data, new = dpe.load(VISITS, **BY_VISIT, **spelling), {"id": 7, "day": days, "kg": [None, 80]}
     assert dpe.predict(WEIGHT, new, like=data)["mg"].tolist() == [80, 80]
-    with pytest.warns(UserWarning, match="gaps get the mean.*'id', 'day'"):
-        assert dpe.predict(WEIGHT, {"kg": new["kg"]}, like=data)["mg"].tolist() == [75, 80]
+    with pytest.raises(dpe.InputError, match="latest value.*'id', 'day'"):
+        dpe.predict(WEIGHT, {"kg": new["kg"]}, like=data)
 
 
 def test_the_decimal_mark_and_the_encoding_are_remembered_unless_a_file_shows_others(tmp_path):

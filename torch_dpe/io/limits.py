@@ -9,6 +9,7 @@ from ..errors import InputError
 
 TEXT_BYTES = 1 << 30
 WIDTH = 10_000  # numbers in an observation
+MOST_MARKS = 10  # columns that name a group together
 PIXELS = 1_000  # bytes in a grid, past which it is taken for an image
 SIDE = 16  # the least height and width of a picture
 

@@ -8,7 +8,9 @@ from .findings import Finding
 UNFINISHED = ("unfinished_starts", "unfinished_weights", "unfinished_hosts", "unfinished_actions")
 LOST_ACTIONS = ("unfinished_actions", "lost_actions")
 FITTED = "fitted"  # as log_probs=, for none of the source's own
-FIT_THEM_ALL = f"If the observations hold all that swayed the actions, give log_probs={FITTED!r} to have them all fitted."
+FIT_THEM_ALL = (
+    f"If the observations hold all that swayed the actions, give log_probs={FITTED!r} to have them all fitted."
+)
 
 
 @dataclass

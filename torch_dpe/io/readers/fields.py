@@ -159,8 +159,8 @@ def _refuse_unread_parts(arrays: Mapping[str, Any], roles: Roles) -> None:
     """Images among the observations that were found, and anything beside them that was observed too."""
     rewards = _shape(lookup(arrays, roles.keys["rewards"]))
     axes = 2 if len(rewards) > 1 and rewards[1] > 1 else 1  # of episodes and steps
-    found, parts = _listed(roles.keys["observations"]), {}
-    for key in found:
+    parts: dict[str, tuple[int, ...]] = {}
+    for key in _listed(roles.keys["observations"]):
         parts |= {"/".join([key, *map(str, path)]): _shape(x) for path, x in leaves(lookup(arrays, key))}
     images = [key for key, shape in parts.items() if may_be_image(shape[axes:]) or key.startswith(f"{PART}image")]
     unread = images if len(images) < len(parts) else []  # alone, they are read or refused by their size

@@ -95,7 +95,7 @@ def censor(
 
 
 def _refuse_missed_outcomes(table: Table, original: pd.Series, rewards: pd.Series, order: Order) -> None:
-    """A blank before an episode's last row is read as 0, which is right only at a step that has no outcome as a rule."""
+    """A blank before an episode's last row is read as 0, which is right only at a step that seldom has an outcome."""
     inner = ~order.last
     values = rewards.iloc[order.positions[inner]]
     usual = (values.fillna(0) != 0).groupby(order.steps[inner]).transform("mean") > 0.5

@@ -1,7 +1,6 @@
 """The rows of a new table, encoded as those of a data set were."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
@@ -18,6 +17,7 @@ from .faults import Faults
 from .ids import episode_numbers
 from .opening import drop_filler, open_tables, refuse_total_label
 from .ordering import Order, arrange
+from .schedule import refuse_lacking_rows
 from .table import Table, fold, listed
 from .times import is_numeric_time
 from .vectors import spread_vectors
@@ -96,8 +96,8 @@ def _encoded(table: Table, metadata: Mapping[str, Any], decimal: str | None, dat
     return (_with_history(table, current, metadata, order, mark) if history else current)[order.positions.argsort()]
 
 
-def _order(table: Table, metadata: Mapping[str, Any], mark: str, date_format: str | None) -> Order | None:
-    """The rows by episode and time. Without the columns for that, a history is refused and a gap is not carried."""
+def _order(table: Table, metadata: Mapping[str, Any], mark: str, date_format: str | None) -> Order:
+    """The rows by episode and time. A history, and a gap that is carried, need all of an episode's rows so far."""
     episode, time = _step_names(metadata)
     known = bool(episode or metadata.get("step_columns", {}).get("continuing"))
     if metadata.get("history") and not known:
@@ -107,11 +107,13 @@ def _order(table: Table, metadata: Mapping[str, Any], mark: str, date_format: st
         )
     if not known or not set(map(fold, episode + time)) <= set(map(fold, table.names)):
         remedy = f"Give each episode's rows so far, with {listed(episode + time)}." if known else "Fill them in."
-        text = f"In the logs a gap took its episode's latest value, but here gaps get the mean. {remedy}"
-        warnings.warn(text, stacklevel=2)
-        return None
+        raise InputError(
+            f"In the logs a gap took its episode's latest value, but these rows have no episodes. {remedy}"
+        )
     ids = episode_numbers(table, [*map(table.column, episode)]) if episode else np.zeros(len(table.frame), int)
-    return arrange(table, ids, table.column(time[0]) if time else None, mark, date_format)
+    order = arrange(table, ids, table.column(time[0]) if time else None, mark, date_format)
+    refuse_lacking_rows(table, order, metadata, date_format)
+    return order
 
 
 def _with_history(table: Table, current: Tensor, metadata: Mapping[str, Any], order: Order, mark: str) -> Tensor:

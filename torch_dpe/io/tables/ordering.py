@@ -16,6 +16,7 @@ from .times import time_order
 class Order:
     positions: np.ndarray  # of the table's rows, sorted
     episodes: np.ndarray  # of the sorted rows
+    times: np.ndarray | None = None  # likewise, as `arrange` read them
 
     @property
     def last(self) -> np.ndarray:
@@ -54,7 +55,7 @@ def arrange(table: Table, ids: np.ndarray, time: pd.Series | None, mark: str, da
             f"Column {time.name!r} has {counted(long.sum(), 'gap')} longer than its usual step, the first before "
             f"{time.iloc[positions[long.argmax() + 1]]}. Discounts and horizons count rows, not time."
         )
-    return Order(positions, ids[positions])
+    return Order(positions, ids[positions], times[positions])
 
 
 def _apart_by_file(table: Table, ids: np.ndarray, times: np.ndarray | None) -> np.ndarray:

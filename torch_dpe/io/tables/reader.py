@@ -9,6 +9,7 @@ import pandas as pd
 from ...errors import InputError
 from ..columns import after_endings, as_labels, one_column
 from ..findings import Finding
+from ..limits import MOST_MARKS
 from ..log import FITTED, Log, counted
 from ..readers.names import unused_notes
 from ..readers.rllib import is_rllib
@@ -21,12 +22,12 @@ from .missing import WAYS, censor, ways_by_role, with_zeros
 from .opening import drop_filler, refuse_total_label, refuse_total_values
 from .ordering import Order
 from .parsing import Columns, Settings, parse
+from .schedule import schedule_of
 from .table import Table, fold, listed
 
 Names = str | Sequence[str] | None
 
 MANY_TABLES = 20  # from which each is likely to be an episode
-MOST_MARKS = 10  # columns that name a group together
 ROLES = (
     *("observations", "actions", "rewards", "next_observations"),
     *("terminals", "timeouts", "log_probs", "episode", "time", "costs"),
@@ -78,6 +79,7 @@ def read_table(
 
     settings = Settings(as_list(categorical), ways, like["observation_columns"] if like else None, decimal, date_format)
     parsed, plan, order = parse(table, raw, settings, stream)
+    schedule = schedule_of(raw["time"][0], order, date_format) if raw["time"] else {}
     refuse_total_values(table, parsed["actions"] + parsed["rewards"])
     for role in arrays:
         if not raw[role] and (np.diff(order.positions[order.last]) < 0).any():
@@ -111,7 +113,7 @@ def read_table(
     if not roles["episode"] and not stream:
         _note_single_steps(roles["time"], len(table.files), log)
     carried = ways["observations"] == "carry" and not order.last.all()
-    log.metadata |= _metadata(plan, roles, continuing, table.reading | {"carry": carried})
+    log.metadata |= _metadata(plan, roles, continuing, schedule, table.reading | {"carry": carried})
     log.extras = extras(table, order, [*roles["observations"], *roles["actions"], *roles["rewards"], *roles["costs"]])
     log.notes += _unused_notes(table, roles)
     return log
@@ -293,17 +295,24 @@ def _note_single_steps(time: list[str], tables: int, log: Log) -> None:
 
 
 def _metadata(
-    plan: covariates.Plan, roles: dict[str, list[str]], continuing: bool, reading: dict[str, Any]
+    plan: covariates.Plan,
+    roles: dict[str, list[str]],
+    continuing: bool,
+    schedule: dict[str, Any],
+    reading: dict[str, Any],
 ) -> dict[str, Any]:
     """All that `encode` needs to treat new rows as these were."""
-    names = covariates.names(plan)
+    names, steps = (
+        covariates.names(plan),
+        {"episode": roles["episode"], "time": roles["time"], "continuing": continuing},
+    )
     return {
         "observation_names": names,
         "action_names": roles["actions"],
         "reward_name": roles["rewards"][0],
         "observation_columns": plan,
         "observation_layout": [{"path": [], "shape": [len(names)]}],
-        "step_columns": {"episode": roles["episode"], "time": roles["time"], "continuing": continuing},
+        "step_columns": steps | ({"schedule": schedule} if schedule else {}),
         "reading": reading,
     }
 

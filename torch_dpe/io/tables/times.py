@@ -61,7 +61,7 @@ def _as_usual(table: Table, column: pd.Series, decimal: str) -> dict[str, np.nda
 
 def _readings(table: Table, column: pd.Series, decimal: str, date_format: str | None) -> dict[str, np.ndarray]:
     if column.dtype.kind in "mM":
-        return {"dates": column.astype("int64").to_numpy()}
+        return {"dates": _ticks(column)}
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return {"levels": column.cat.codes.to_numpy()}
     if is_numeric_time(column, date_format):
@@ -71,9 +71,7 @@ def _readings(table: Table, column: pd.Series, decimal: str, date_format: str | 
 
     codes, distinct = pd.factorize(cells.text(column))
     attempts = _attempts(pd.Series(distinct, dtype=object), date_format)
-    readings = {
-        name: times.astype("int64").to_numpy()[codes] for name, times in attempts.items() if times.notna().all()
-    }
+    readings = {name: _ticks(times)[codes] for name, times in attempts.items() if times.notna().all()}
     if readings:
         return readings
     numeric = cells.is_number(column).to_numpy()
@@ -86,6 +84,13 @@ def _readings(table: Table, column: pd.Series, decimal: str, date_format: str | 
         f"{table.cell(column, unread)}, which is not {expected}. Spell all times alike, as numbers or as in "
         "2024-01-31, or give their date_format=, such as '%d/%m/%Y'."
     )
+
+
+def _ticks(times: pd.Series) -> np.ndarray:
+    """In nanoseconds if they fit, so that two tables' times can be compared."""
+    with suppress(ValueError, AttributeError, NotImplementedError):
+        times = times.dt.as_unit("ns")
+    return times.astype("int64").to_numpy()
 
 
 def _attempts(spelled: pd.Series, date_format: str | None) -> dict[str, pd.Series]:
