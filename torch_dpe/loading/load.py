@@ -1,7 +1,7 @@
 """`load`: from whatever the user has to a Dataset."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,10 +17,12 @@ from ..data.groups import with_groups, with_weights
 from ..data.history import checked_history, with_history, without_history
 from ..errors import InputError, out_of_memory
 from ..io.layout import as_array
+from ..io.limits import MOST_MARKS
 from ..io.log import FITTED, Log
 from ..io.readers.reading import Reading
 from .building import DTYPES, bounds, build, converted
 from .joining import join
+from .precision import blurred_in_data, blurred_in_log, too_fine
 from .sources import Rows, choose, parts_of, refuse_videos, together
 from .units import in_doubt, in_own_units
 
@@ -62,7 +64,8 @@ def load(
             these; or a list of episodes or of steps.
         action_bounds: `(low, high)`, each a number or one for each action, or a Box. Replaces the source's own.
         normalized_actions: Whether the actions were logged in [-1, 1], to be stretched to the bounds, as RLlib's are.
-        dtype: `torch.float32` or `torch.float64`. The default is float32; a Dataset, saved or not, keeps its own.
+        dtype: `torch.float32` or `torch.float64`. The default is float32, unless that would blur a column such as
+            a clock; a Dataset, saved or not, keeps its own.
         time_limit: Episodes that reach this many steps were cut short there, whatever their flags say.
         continuing: The rows are one unbroken log of a process with no start or end, or with `episode` several.
         history: Add this many earlier observations and actions to each observation.
@@ -117,7 +120,7 @@ def load(
     if observations is None and like is None:
         refuse_videos(source)
     try:
-        with _one_thread():
+        with _one_thread(), torch.autocast("cpu", enabled=False):
             return _load(parts_of(source), request)
     except (MemoryError, RuntimeError) as error:
         if not out_of_memory(error):
@@ -193,6 +196,9 @@ def _load(sources: list[Any], request: Request) -> Dataset:
                 loaded.append(_one(part, each, check=False))
             except InputError as error:
                 raise InputError(f"{source if isinstance(source, Path) else f'Part {index}'}: {error}") from error
+    narrow = any(x.rewards.dtype == torch.float32 for x in loaded)
+    if narrow and request.dtype is None and any(x.metadata.get("needs_float64") for x in loaded):
+        return _load(sources, replace(request, dtype=torch.float64))
     return examine(_marked(join(loaded), {name: x for name, x in request.marks.items() if name not in each.marks}))
 
 
@@ -203,12 +209,11 @@ def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -
         data, examined = _converted(part, request), True
     else:
         log = _read(part, request)
-        wide = log.saved and as_array(log.rewards, "rewards").dtype == "float64"
-        data = build(
-            log, request.dtype or (torch.float64 if wide else torch.float32), request.time_limit, request.repair
-        )
+        data = build(log, _precision(log, request.dtype), request.time_limit, request.repair)
         if log.rllib and request.normalized_actions is None:
             data = in_doubt(data)
+        if not log.saved:
+            data = replace(data, metadata=data.metadata | {"keywords": _keywords(request)})
         examined = log.examined
         marks = {name: x for name, x in marks.items() if log.saved or getattr(log, name) is None}
 
@@ -217,6 +222,39 @@ def _one(part: Dataset | Reading | Rows, request: Request, check: bool = True) -
         data, examined = replace(shaped, findings=tuple(x for x in shaped.findings if x.kind == "source")), False
     data = _marked(data, marks)
     return examine(data) if check and not examined else data
+
+
+def _keywords(request: Request) -> dict[str, Any]:
+    """What the source's columns or keys were said to mean, as JSON, so that more of the same can be read alike."""
+    rest = {name: getattr(request, name) for name in ("time_limit", "normalized_actions")}
+    rest |= {"repair": None if request.repair else False}
+    kept = {name: x for name, x in rest.items() if x is not None}
+    for name, given in (request.options | request.marks).items():
+        if isinstance(given, str):
+            kept[name] = given
+        elif name == "missing":
+            kept[name] = dict(given)
+        elif name in ("episode", "groups", "weights"):  # unless they are the values themselves
+            if isinstance(given, list | tuple) and len(given) <= MOST_MARKS and all(isinstance(x, str) for x in given):
+                kept[name] = list(given)
+        elif name != "like":
+            kept[name] = list(map(str, given)) if isinstance(given, Iterable) else str(given)
+    return kept
+
+
+def _precision(log: Log, asked: torch.dtype | None) -> torch.dtype:
+    """float32, unless that would lose what a column says."""
+    if asked == torch.float64:
+        return asked
+    if asked is None and log.saved:
+        return torch.float64 if as_array(log.rewards, "rewards").dtype == "float64" else torch.float32
+    if (name := blurred_in_log(log)) is None:
+        return torch.float32
+    if asked is not None:
+        raise too_fine(name)
+    log.notes.append(f"The data are float64, since float32 cannot hold the differences in {name!r}.")
+    log.metadata = log.metadata | {"needs_float64": True}
+    return torch.float64
 
 
 def _read(part: Reading | Rows, request: Request) -> Log:
@@ -241,6 +279,8 @@ def _read(part: Reading | Rows, request: Request) -> Log:
 
 def _converted(data: Dataset, request: Request) -> Dataset:
     if request.dtype is not None and request.dtype != data.rewards.dtype:
+        if request.dtype == torch.float32 and (name := blurred_in_data(data)):
+            raise too_fine(name)
         data = converted(data, request.dtype)
     if request.options.get("log_probs") == FITTED:
         data = replace(data, log_probs=None, findings=tuple(x for x in data.findings if x.kind != "densities"))

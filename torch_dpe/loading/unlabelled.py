@@ -13,8 +13,10 @@ from torch import Tensor
 
 from ..data.codebook import Codebook
 from ..data.dataset import Dataset
+from ..data.decoding import as_written
 from ..errors import InputError
 from ..io.encoding import encode
+from ..io.log import FITTED
 from ..io.readers.arrays import read_arrays
 from ..io.readers.names import NAMES
 from ..io.readers.reading import Reading
@@ -45,7 +47,7 @@ def read_new_rows(source: Any, book: Codebook, keep: list[str], **spelling: Any)
             observations, steps = torch.cat(parts), None
         else:
             data = _logs(source, book)
-            observations, steps = data.observations.double(), data.steps
+            observations, steps = torch.from_numpy(as_written(data.observations.numpy())), data.steps
     if not (finite := observations.isfinite().all(1)).all():
         raise InputError(f"Row {int((~finite).nonzero()[0])} has an observation that is not finite. Fill it in.")
     return NewRows(observations, steps=steps)
@@ -85,7 +87,7 @@ def _as_table(book: Codebook) -> Codebook:
 
 
 def _logs(source: Any, book: Codebook) -> Dataset:
-    data = load(source, history=book.get("history", 0))
+    data = load(source, history=book.get("history", 0), log_probs=FITTED)
     expected = book["observation_names"]
     found = data.metadata.get("observation_names", expected)
     if data.observations.shape[1] != len(expected) or ("observation_columns" in book and found != expected):
