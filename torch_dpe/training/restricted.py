@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from fractions import Fraction
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..data.codebook import names_of
+from ..data.codebook import Codebook, codebook_of, names_of
 from ..data.dataset import Dataset
 from ..data.decoding import columns_of, find_column
 from ..errors import InputError
 from ..policies.wrapping import takes_time
 from ..settings.allowed import Allowed
 
-_ROUNDING = 1e-4  # of a step, by which a bound may miss a multiple of it
+_ROUNDING = 1e-4  # of a step, by which a bound may miss a multiple of it, besides its own precision
 
 
 def rules_for(allowed: Allowed, data: Dataset) -> dict[str, Any]:
@@ -63,6 +65,9 @@ def rules_for(allowed: Allowed, data: Dataset) -> dict[str, Any]:
         now = rules["now"] = (width - data.history * size) // (data.history + 1)
         # A first step has no previous action. If later ones can look the same, it counts as coming from zero.
         rules["free"] = not _looks_first(data.observations, now, size)[data.steps > 0].any()
+    # Any row may come with a blank later, so all are tried with one.
+    with suppress(RuntimeError):  # a function of the wrong shape, which `check_rules` explains
+        Restricted(nn.Identity(), rules).check_blanks(data.observations, codebook_of(data), supposed=True)
     return rules
 
 
@@ -104,16 +109,20 @@ class Restricted(nn.Module):
             if self.rules["free"]:
                 change = torch.where(_looks_first(observations, now, len(step)), torch.inf, change)
             ranges.insert(0, (previous - change, previous + change))
-        return [
-            (self._snapped(low, torch.ceil, -_ROUNDING), self._snapped(high, torch.floor, _ROUNDING))
-            for low, high in ranges
-        ]
+        return [(self._snapped(low, torch.ceil, -1), self._snapped(high, torch.floor, 1)) for low, high in ranges]
 
-    def _snapped(self, actions: Tensor, rounding: Any, slack: float = 0.0) -> Tensor:
+    def _snapped(self, actions: Tensor, rounding: Any, outward: int = 0) -> Tensor:
+        """A bound is first moved `outward` by its rounding error, lest one that is a multiple lose a whole step."""
         if not any(step := self.rules["step"]):
             return actions
-        sizes = actions.new_tensor([x or 1.0 for x in step])
-        return torch.where(actions.new_tensor(step) > 0, rounding(actions / sizes + slack) * sizes, actions)
+        # No float is 0.01, but 1999 / 100 is the very float that 19.99 was read as.
+        ratios = [(Fraction(x or 1).limit_denominator(10**9) or Fraction(x)).as_integer_ratio() for x in step]
+        above, below = (actions.new_tensor([float(x) for x in side]) for side in zip(*ratios, strict=True))
+        counts = actions * below / above
+        if outward:
+            slack = _ROUNDING + 2 * torch.finfo(actions.dtype).eps * counts.detach().abs()
+            counts = counts + outward * slack.clamp(max=0.49)
+        return torch.where(actions.new_tensor(step) > 0, rounding(counts) * above / below, actions)
 
     def range(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the most that each action may be, [N, A]."""
@@ -136,6 +145,27 @@ class Restricted(nn.Module):
                 f"The rules contradict each other on row {row} of {what}: action {action} must be at least "
                 f"{lows[:, row, action].max():.6g} and at most {highs[:, row, action].min():.6g}. Loosen one of them."
             )
+
+    @torch.no_grad()
+    def check_blanks(self, observations: Tensor, book: Codebook, *, supposed: bool = False) -> None:
+        """Refuse a bound that rests on a value which was filled in. With `supposed`, every row counts as blank."""
+        least, most = book["observation_ranges"]
+        for column in (x for x in columns_of(book) if x.marked):
+            start, mark = column.start, column.span.stop - 1
+            rows = observations[(observations[:, mark] > 0.5) | supposed]
+            if not len(rows):
+                continue
+            rows[:, mark], bounds = 1, []
+            guesses = torch.eye(mark - start) if column.levels else [least[start] - 1, most[start] + 1]
+            for guess in guesses:
+                rows[:, start:mark] = guess
+                bounds.append(torch.stack([self._bound(name, rows) for name in ("low", "high")]))
+            if not all(x.allclose(bounds[0], rtol=0, atol=0, equal_nan=True) for x in bounds):
+                raise InputError(
+                    f"The rules' bounds depend on column {column.name!r}, which has blanks, and a value that was "
+                    "filled in is no bound. Fill in the real ones, or a safe one such as the strictest, before the "
+                    "table is read."
+                )
 
     def forward(self, observations: Tensor, *steps: Tensor) -> Tensor:
         actions = self.policy(observations, *steps)
