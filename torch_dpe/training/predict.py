@@ -67,6 +67,7 @@ def predict(
         raise InputError(f"The result would have two columns named {twice!r}. Leave it out of keep=, or rename it.")
     rows = read_new_rows(table, book, kept, encoding=encoding, decimal=decimal, date_format=date_format)
     if isinstance(source, Restricted):
+        source.check_blanks(rows.observations, book)
         source.check_rules(rows.observations, "the table")
     actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, book["action_bounds"])
     marks = unlike(rows.observations, origin)
