@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,8 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..data.dataset import Dataset
 from ..errors import InputError
-from ..loading.joining import join
-from ..loading.load import load
+from ..loading.extending import extended
 from ..networks.sampling import seeded, take
 from ..networks.tensors import slope_of
 from ..nuisances.interface import Nuisances
@@ -26,7 +26,7 @@ from ..policies.wrapping import CHUNK, Policy
 from ..problem.options import Keywords, Options
 from ..problem.problem import Problem
 from ..runtime.cores import sharing_cores
-from ..runtime.devices import has_float64
+from ..runtime.devices import full_precision, has_float64
 from ..settings import budgets
 from ..settings.keywords import documented
 from . import bandwidth
@@ -74,7 +74,7 @@ class MPGK(nn.Module):
             refit_every=refit_every, batch_size=batch_size, refit_rows=refit_rows, max_coefficient=max_coefficient
         )
         for name, size in sizes.items():
-            if size is not None and not (isinstance(size, int | float) and size > 0):
+            if size is not None and not (isinstance(size, numbers.Real) and float(size) > 0):
                 raise InputError(f"{name} is {size!r}. Give a positive number, or None.")
         self.critic = None if critic is None else Critic(critic, options.get("nuisances"))
         chosen = Options.of(options | ({} if self.critic is None else {"nuisances": self.critic}))
@@ -84,7 +84,11 @@ class MPGK(nn.Module):
             method = {"reach": budgets.REACH, "imagined": budgets.IMAGINED * (critic is None), "caution": 1.0}
             batch_size, max_coefficient = batch_size or budgets.ACTOR_BATCH, max_coefficient or budgets.LARGEST_PULL
             refit_rows = refit_rows or math.ceil(chosen.effort * budgets.REFIT_ROWS)
-        self.refit_every, self.batch_size, self.refit_rows = refit_every, batch_size, refit_rows
+        self.refit_every, self.batch_size, self.refit_rows = (
+            refit_every,
+            batch_size and math.ceil(batch_size),
+            refit_rows,
+        )
         self.max_coefficient, self.outcomes, self._correction = max_coefficient, [0], correction
         given = {"reach": reach, "imagined": imagined, "caution": caution}
         self._method = method | {name: x for name, x in given.items() if x is not None}
@@ -94,6 +98,7 @@ class MPGK(nn.Module):
                 "imagined= is ignored: it needs a q, and the one-step model of the neural nuisances.", stacklevel=2
             )
 
+    @full_precision()
     def _lay_out(self, data: Dataset, options: Options, folds: Tensor | None = None) -> None:
         """All that lives on the device."""
         problem = Problem.of(data, options, gradient=True)
@@ -142,19 +147,7 @@ class MPGK(nn.Module):
 
     def extend(self, more: Any) -> None:
         """Add episodes, from anything that `load` reads. The old ones keep their folds, and the fits go on warm."""
-        data = self.data
-        if not isinstance(more, Dataset):
-            shape = (
-                {"like": data} if data.columns else {"history": data.history, "costs": list(data.cost_names) or None}
-            )
-            more = load(
-                more,
-                action_bounds=data.action_bounds,
-                dtype=data.observations.dtype,
-                continuing=data.continuing,
-                **shape,
-            )  # type: ignore[arg-type]
-        self._move(join([data, more]), self.problem.options)
+        self._move(extended(self.data, more), self.problem.options)
 
     @property
     def solution(self) -> Solution:
@@ -217,8 +210,9 @@ class MPGK(nn.Module):
             raise InputError("correction_loss corrects your own critic. Give it as MPGK(data, critic=q).")
         return self._loss(policy, None, True) / visits_in_reach(self.problem)
 
+    @full_precision()
     def _loss(self, policy: Any, penalty: Penalty | None, without_critic: bool) -> Tensor:
-        if self._solution is None or self._calls == self.refit_every:
+        if self._solution is None or self._calls >= (self.refit_every or math.inf):
             self.refit(policy)
         elif self.batch_size is None:
             self.follow(Policy(policy, len(self.bandwidth)))
@@ -265,6 +259,7 @@ class MPGK(nn.Module):
         """Measurements of the policy as it was at the last solve, under the tags that `train` gives TensorBoard."""
         return self.report().scalars
 
+    @full_precision()
     def nuisances(self, fold: int = 0, *, directions: Any = None) -> FoldNuisances:
         """One fold's q, d_q, w and d_w as functions. Derivatives are along `directions`, as in `gradient`."""
         if not 0 <= fold < self.problem.options.folds:

@@ -17,6 +17,7 @@ from typing import TypeVar
 import torch
 
 from ..settings import budgets
+from .devices import full_precision
 
 T = TypeVar("T")
 
@@ -26,13 +27,17 @@ _cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default
 
 @contextmanager
 def sharing_cores() -> Iterator[None]:
-    """Take torch's threads for a while, and lend as many cores to `side_by_side`."""
+    """Take torch's threads for a while, and lend as many cores to `side_by_side`.
+
+    Autocast is off meanwhile, as it is in any new thread, so a job's result does not depend on where it runs.
+    """
     count = 1 if _cores.get() is not None else torch.get_num_threads()
     token = _cores.set(_cores.get() or min(count, budgets.MOST_CORES))
     if count > 1:
         torch.set_num_threads(1)
     try:
-        yield
+        with full_precision():
+            yield
     finally:
         if count > 1:
             torch.set_num_threads(count)

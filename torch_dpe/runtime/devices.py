@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -29,6 +31,15 @@ def working_device(name: torch.device | str | None, policy: Any = None) -> torch
             "then called where it is, and the rest is done on the CPU."
         )
     return device
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Turn off the caller's autocast for a while. The fits choose their own precision, and the estimates need it."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def has_float64(device: torch.device) -> bool:
