@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..runtime.devices import full_precision
 from .adapter import check_width
 from .adapting import as_policy
 from .functions import Function
@@ -65,7 +66,7 @@ class Policy:
     def __call__(self, observations: Tensor, steps: Tensor) -> Tensor:
         check_width(self._width, observations)
         try:
-            with _TURN, evaluating(self._modules):
+            with _TURN, evaluating(self._modules), full_precision():
                 output = self._call(*self.inputs(observations, steps))
         except InputError:
             raise
