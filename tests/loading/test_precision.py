@@ -50,3 +50,13 @@ def test_a_clock_confounds_nothing_and_policies_see_it_as_it_was_logged():
     for source, keywords in ((table, roles), (data, {})):
         with pytest.raises(dpe.InputError, match="float32 cannot hold.*'stamp'"):
             dpe.load(source, **keywords, dtype=torch.float32)
+
+
+def test_a_trained_policy_reads_the_clock_and_is_not_exported_without_it(tmp_path):
+    data = dpe.load(ARRAYS | {"obs": STAMPS, "rewards": -((NOISE - HOUR) ** 2) + 0.2 * LUCK})
+    run = dpe.train(data, out=tmp_path / "run", effort=0.25, progress=False)
+    for source in (run, tmp_path / "run"):
+        actions = dpe.predict(source, 1_800_000_000 + np.array([[-8.0], [8.0]]))
+        assert actions.iloc[:, 0].tolist() == pytest.approx([-1, 1], abs=0.35)
+    with pytest.raises(dpe.InputError, match="float32"):
+        dpe.export(run.policy, tmp_path / "policy.pt2")

@@ -23,7 +23,7 @@ def blurred_in_log(log: Log) -> str | None:
         roles["weight"] = weights
     for role, values in [*roles.items(), *(log.costs or {}).items()]:
         layout = describe(values, f"{role}s" if role in roles else role)
-        for at in _blurred(arrange(values, f"{role}s", layout)):
+        for at in blurred(arrange(values, f"{role}s", layout)):
             names = log.metadata.get(f"{role}_names", [log.metadata.get(f"{role}_name")])
             return names[at] if at < len(names) and names[at] else column_names(role, layout)[at]
     return None
@@ -43,7 +43,7 @@ def too_fine(name: str) -> InputError:
     )
 
 
-def _blurred(parts: list[Any]) -> Iterator[int]:
+def blurred(parts: list[Any]) -> Iterator[int]:
     """The columns of arrays [N, ...], laid side by side, that float32 would blur."""
     start = 0
     for part in parts:

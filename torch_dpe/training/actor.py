@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..loading.precision import blurred
 from ..networks.descent import schedule
 from ..networks.sampling import take
 from ..networks.tensors import spread
@@ -45,12 +46,14 @@ class Actor(nn.Module):
             limit = inputs**-0.5
             for parameter in layer.parameters():
                 nn.init.uniform_(parameter, -limit, limit, generator=generator)
-        actor.to(observations.device)
+        fine = any(True for _ in blurred([x.numpy(force=True) for x in (observations, actions)]))  # such as a clock
+        dtype = torch.float64 if fine else torch.float32
+        actor.to(observations.device, dtype)
         bounds = pool.support.bounds
         actor.low, actor.high = (
-            x.float() for x in bounds.where(bounds.isfinite(), torch.stack(actions.aminmax(dim=0)))
+            x.to(dtype) for x in bounds.where(bounds.isfinite(), torch.stack(actions.aminmax(dim=0)))
         )
-        actor.center, actor.scale = observations.mean(0).float(), spread(observations).float()
+        actor.center, actor.scale = observations.mean(0).to(dtype), spread(observations).to(dtype)
         actor.columns = columns
         return actor
 
@@ -75,7 +78,7 @@ def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> N
         )
         actor.scale = actor.scale / torch.where(matters, 1.0, budgets.IDLE_GATE)
     means = torch.stack([usual.mean(k, rows.observations, rows.steps) for k in range(pool.folds)]).mean(0)
-    wanted, observations = pool.warp(pool.support.clip(pool.warp.inverse(means))), rows.observations.float()
+    wanted, observations = pool.warp(pool.support.clip(pool.warp.inverse(means))), rows.observations.to(actor.center)
     optimizer, scale = torch.optim.Adam(actor.parameters(), fused=True), usual.spread[0]
     for step in range(steps):
         batch = torch.randint(len(rows), (budgets.ACTOR_BATCH,), generator=generator)

@@ -24,6 +24,7 @@ from ..policies.onnx_file import OnnxPolicy
 from ..policies.origin import Origin, origin_of, set_origin
 from ..policies.program_file import ProgramPolicy
 from ..policies.wrapping import Policy
+from .actor import Actor
 
 SUFFIXES = (".onnx", ".pt2")
 _COMPARED = 256  # rows on which the file must agree with the policy
@@ -52,6 +53,12 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
     wrapped = Policy(policy, None)
     if isinstance(wrapped.function, OnnxPolicy | torch.jit.ScriptModule):
         raise InputError("An ONNX or TorchScript policy cannot be exported again. Export the module that it came from.")
+    actors = [x for x in getattr(wrapped.owner, "modules", list)() if isinstance(x, Actor)]
+    if any((x.center.float() != x.center).any() for x in actors):  # it was trained in float64
+        raise InputError(
+            "An export takes and gives float32, which cannot hold the differences in a column that this policy uses, "
+            "such as a clock. Subtract a constant from that column, and train again."
+        )
     rows = _example_rows(observations, getattr(wrapped.function, "observation_size", None))
     steps = torch.zeros(len(rows), dtype=torch.int64)
     if isinstance(observations, Dataset):

@@ -144,7 +144,7 @@ def _read(file: Path, into: Any) -> nn.Module:
         from .export import read_exported
 
         return read_exported(file.with_suffix(EXPORTED))
-    policy = Actor(*sizes) if into is None else as_policy(into)
+    policy = Actor(*sizes).to(next(iter(saved["weights"].values())).dtype) if into is None else as_policy(into)
     if isinstance(policy, Actor):
         policy.columns = saved.get("columns")
     if saved.get("rules"):
