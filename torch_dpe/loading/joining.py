@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data.dataset import Dataset, hosts_of
+from ..data.dataset import Dataset, hosts_of, or_blank
 from ..data.groups import with_groups
 from ..errors import InputError
-from ..io.log import UNFINISHED
+from ..io.log import FIT_THEM_ALL, UNFINISHED
 
 
 def join(parts: Sequence[Dataset]) -> Dataset:
@@ -25,13 +25,13 @@ def join(parts: Sequence[Dataset]) -> Dataset:
         if getattr(first, name) is not None
     }
     fields |= _unfinished(parts)
+    if any(part.lost_actions is not None for part in parts):
+        fields["lost_actions"] = torch.cat([or_blank(part.lost_actions, part.actions) for part in parts])
     shared = [name for name, x in first.extras.items() if all(_same_kind(x, part.extras.get(name)) for part in parts)]
     fields["extras"] = {name: np.concatenate([part.extras[name] for part in parts]) for name in shared}
     logged = [part.log_probs for part in parts if part.log_probs is not None]
-    fields["log_probs"] = torch.cat(logged) if len(logged) == len(parts) else None
-    if logged and fields["log_probs"] is None:
-        notes.append("Only some parts have log densities, so all propensities are fitted.")
-    elif logged:
+    if logged:
+        fields["log_probs"] = torch.cat(logged)
         notes.append("If the parts had different logging policies, their log densities are not those of the mixture.")
     if any(part.successors is not None for part in parts):
         known = torch.cat([part.final_known for part in parts])
@@ -49,7 +49,12 @@ def join(parts: Sequence[Dataset]) -> Dataset:
 
 def _unfinished(parts: Sequence[Dataset]) -> dict[str, Any]:
     firsts = np.cumsum([0, *(part.num_episodes for part in parts[:-1])]).tolist()
-    each = [(x.unfinished_starts, x.unfinished_weights, hosts_of(x) + at) for x, at in zip(parts, firsts, strict=True)]
+    acted = any(x.unfinished_actions is not None for x in parts)
+    actions = [or_blank(x.unfinished_actions, x.actions[hosts_of(x)]) if acted else None for x in parts]
+    each = [
+        (x.unfinished_starts, x.unfinished_weights, hosts_of(x) + at, taken)
+        for x, at, taken in zip(parts, firsts, actions, strict=True)
+    ]
     columns = zip(*(fields for fields in each if fields[0] is not None), strict=True)
     return {name: None if x[0] is None else torch.cat(x) for name, x in zip(UNFINISHED, columns, strict=False)}
 
@@ -77,6 +82,7 @@ def _check_alike(first: Dataset, part: Dataset, index: int) -> None:
             "bounds. Give action_bounds=": bounds,
             "precision. Give dtype=": data.rewards.dtype,
             "being continuing. Give continuing=True, or load them apart": data.continuing,
+            f"having log_probs. Add those that are lacking. {FIT_THEM_ALL[:-1]}": data.log_probs is None,
             "having groups. Load each with groups=": data.groups is None,
             "having weights. Load each with weights=": data.weights is None,
             "costs. Load each with the same costs=": data.cost_names,

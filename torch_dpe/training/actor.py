@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from ..loading.precision import blurred
 from ..networks.tensors import spread
 from ..problem.pool import Pool
 from ..settings import thresholds
@@ -75,13 +76,15 @@ class Actor(nn.Module):
         observations, actions = pool.rows.observations, pool.rows.actions
         actor = Actor(observations.shape[1], actions.shape[1], hidden, parts)
         initialise(actor, pool.generator("actor"))
-        actor.to(observations.device)
+        fine = any(True for _ in blurred([x.numpy(force=True) for x in (observations, actions)]))  # such as a clock
+        dtype = torch.float64 if fine else torch.float32
+        actor.to(observations.device, dtype)
         bounds = pool.support.bounds
         actor.low, actor.high = (
-            x.float() for x in bounds.where(bounds.isfinite(), torch.stack(actions.aminmax(dim=0)))
+            x.to(dtype) for x in bounds.where(bounds.isfinite(), torch.stack(actions.aminmax(dim=0)))
         )
-        actor.center, actor.scale = observations.mean(0).float(), spread(observations).float()
-        actor.columns, actor.levels = columns, logged_levels(pool.support.clip(actions[pool.rows.usable]))
+        actor.center, actor.scale = observations.mean(0).to(dtype), spread(observations).to(dtype)
+        actor.columns, actor.levels = columns, logged_levels(pool.support.clip(actions[pool.rows.usable]).to(dtype))
         return actor
 
     def standard(self, observations: Tensor) -> Tensor:
@@ -121,4 +124,4 @@ def logged_levels(actions: Tensor) -> Tensor | None:
     found = [x if 1 < len(x) <= most else x.new_zeros(1) for x in found]
     if (width := max(map(len, found))) == 1:
         return None
-    return torch.stack([torch.cat([x, x[-1:].expand(width - len(x))]) for x in found]).float()
+    return torch.stack([torch.cat([x, x[-1:].expand(width - len(x))]) for x in found])

@@ -53,8 +53,8 @@ class Imitation(nn.Module):
         self.actor, self.warp = copy.deepcopy(actor), pool.warp
         self.spreads = Perceptron([actor.observation_size, budgets.SPREAD_WIDTH, actor.parts * actor.action_size])
         initialise(self.spreads, pool.generator("spreads"))
-        self.spreads.to(actor.center.device)
-        self.unit = spread(pool.warp(pool.rows.actions)).float()
+        self.spreads.to(actor.center)
+        self.unit = spread(pool.warp(pool.rows.actions)).to(actor.center)
         self.register_buffer("departures", self.unit.new_zeros(budgets.KEPT_DEPARTURES, actor.action_size))
 
     @staticmethod
@@ -126,7 +126,7 @@ def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> N
     means, deviations = both[:, None].chunk(2, -1)
     apart = torch.linspace(-1, 1, actor.parts).to(means)[:, None] * (actor.parts > 1)
     wanted = pool.warp(pool.support.clip(pool.warp.inverse(means + apart * deviations)))
-    observations = rows.observations.float()
+    observations = rows.observations.to(actor.center)
     optimizer, scale = torch.optim.Adam(actor.layers.parameters(), fused=True), usual.spread[0]
     for step in range(steps):
         batch = torch.randint(len(rows), (budgets.ACTOR_BATCH,), generator=generator)
@@ -156,7 +156,7 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
     None if the logs go one way and the clone is as good.
     """
     rows, generator, imitation = pool.rows, pool.generator("imitation"), Imitation(start, pool)
-    observations, actions = rows.observations.float(), pool.warp(pool.support.clip(rows.actions)).float()
+    observations, actions = (x.to(start.center) for x in (rows.observations, pool.warp(pool.support.clip(rows.actions))))
     aside = torch.rand(len(rows), generator=generator).to(weights) < budgets.VALIDATION_SHARE / 2
     held, drawn = evenly(weights * aside, budgets.VALIDATION_ROWS), evenly(weights * ~aside, 4 * len(rows))
     jitter = budgets.JITTER * spread(observations)

@@ -8,7 +8,8 @@ import numpy as np
 from ...errors import InputError, unknown
 from ..findings import Finding
 from ..layout import as_array
-from ..log import Log
+from ..limits import left_out
+from ..log import FITTED, Log
 from .flat import keep_rows
 
 BOOKKEEPING = {"reward", "done", "terminated", "truncated", "step_count", "is_init", "episode_reward", "traj_count"}
@@ -50,7 +51,11 @@ def read_torchrl(
         return values.reshape(-1).astype(bool)
 
     if observations is None:
-        observations = ["observation"] if "observation" in entries else _observation_keys(entries)
+        observations = _observation_keys(entries)
+        if "observation" in entries:
+            if others := [key for key in observations if key != "observation"]:
+                raise left_out(others, ["observation"])
+            observations = ["observation"]
     keys = sorted([observations] if isinstance(observations, str) else observations)
     done = flag("next.done")
     truncated = flag("next.truncated") if "next.truncated" in entries else np.zeros_like(done)
@@ -66,10 +71,10 @@ def read_torchrl(
         cut_at_jumps=True,
         raw=True,
     )
-    if key := log_probs or next((key for key in LOG_PROBS if key in entries), None):
+    if log_probs != FITTED and (key := log_probs or next((key for key in LOG_PROBS if key in entries), None)):
         log.log_probs = get(key).sum(tuple(range(1, get(key).ndim)))  # some distributions give one a dimension
-    if left_out := [key for key in _observation_keys(entries) if key not in keys]:
-        log.notes.append(f"The observations leave out {', '.join(left_out)}. To use them, give observations=.")
+    if unused := [key for key in _observation_keys(entries) if key not in keys]:
+        log.notes.append(f"The observations leave out {', '.join(unused)}. To use them, give observations=.")
 
     def column(*names: str) -> np.ndarray | None:
         found = (get(name) for name in names if name in entries)

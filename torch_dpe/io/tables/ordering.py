@@ -16,10 +16,15 @@ from .times import time_order
 class Order:
     positions: np.ndarray  # of the table's rows, sorted
     episodes: np.ndarray  # of the sorted rows
+    times: np.ndarray | None = None  # likewise, as `arrange` read them
 
     @property
     def last(self) -> np.ndarray:
         return np.diff(self.episodes, append=-1) != 0
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.arange(len(self.episodes)) - np.searchsorted(self.episodes, self.episodes)
 
     def only(self, keep: np.ndarray) -> "Order":
         return Order(self.positions[keep], self.episodes[keep])
@@ -50,7 +55,7 @@ def arrange(table: Table, ids: np.ndarray, time: pd.Series | None, mark: str, da
             f"Column {time.name!r} has {counted(long.sum(), 'gap')} longer than its usual step, the first before "
             f"{time.iloc[positions[long.argmax() + 1]]}. Discounts and horizons count rows, not time."
         )
-    return Order(positions, ids[positions])
+    return Order(positions, ids[positions], times[positions])
 
 
 def _apart_by_file(table: Table, ids: np.ndarray, times: np.ndarray | None) -> np.ndarray:
