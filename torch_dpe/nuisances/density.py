@@ -38,13 +38,18 @@ class Behavior:
     remarks: Sequence[str]  # why logged propensities were not used
 
     def log_density(self, k: int, rows: Transitions) -> Tensor:
-        return log_density(None if self.logged else self.densities[k], rows)
+        density = self.densities[k]
+        return with_logged(density, rows, self.usual.pool.support) if self.logged else log_density(density, rows)
 
 
-def log_density(density: Density | None, rows: Transitions) -> Tensor:
-    """log π_b(a|s) at the logged actions; with no `density`, as it was logged."""
-    if density is None:
-        return rows.log_probs.double()
+def with_logged(density: Density, rows: Transitions, support: Support) -> Tensor:
+    """log π_b(a|s) as it was logged. It cannot give the chance of being clipped onto a bound, so `density` does."""
+    found, clipped = rows.log_probs.double(), torch.logical_or(*support.on_atom(rows.actions)).any(-1)
+    return found.masked_scatter(clipped, log_density(density, rows[clipped])) if clipped.any() else found
+
+
+def log_density(density: Density, rows: Transitions) -> Tensor:
+    """log π_b(a|s) at the logged actions."""
     return chunked(density, rows.observations, rows.actions, rows.steps).clamp(min=-1e4)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -25,7 +25,7 @@ from ..problem.problem import Problem
 from ..problem.target import Target
 from ..settings import budgets, thresholds
 from .by_fold import given_q, given_w
-from .density import Behavior, Density, known_density, log_density, noise_scale
+from .density import Behavior, Density, known_density, log_density, noise_scale, with_logged
 from .interface import FittedQ, Imagined, Nuisances
 from .neural import Networks
 from .settings import Neural, kind_named
@@ -170,7 +170,8 @@ class Learner:
         offered = known is None and problem.data.log_probs is not None
         remarks = _objections(problem, densities[0]) if offered else []
         logged, held_out = offered and not remarks, [pool.rows[(pool.fold == k) & pool.rows.usable] for k in folds]
-        log_probs = torch.cat([log_density(None if logged else x, y) for x, y in zip(densities, held_out, strict=True)])
+        at_the_actions = partial(with_logged, support=pool.support) if logged else log_density
+        log_probs = torch.cat([at_the_actions(x, y) for x, y in zip(densities, held_out, strict=True)])
         observations, actions = (
             torch.cat([getattr(x, name) for x in held_out]) for name in ("observations", "actions")
         )
@@ -180,14 +181,10 @@ class Learner:
 
 def _objections(problem: Problem, fitted: Density) -> list[str]:
     """Why the logged propensities will not do."""
-    if problem.support.atoms.any():
-        return [
-            "Some logged actions were clipped onto a bound, where log_probs cannot give their probability, "
-            "so the behaviour density was fitted."
-        ]
     # No density can explain held-out actions better than the true one does.
     rows = problem.rows[(problem.pool.fold == 0) & problem.rows.usable]
-    if (log_density(fitted, rows) - rows.log_probs).mean() / rows.actions.shape[1] > thresholds.PROPENSITY_MISFIT:
+    excess = (log_density(fitted, rows) - with_logged(fitted, rows, problem.support)) / rows.actions.shape[1]
+    if excess.clamp(max=10 * thresholds.PROPENSITY_MISFIT).mean() > thresholds.PROPENSITY_MISFIT:  # not by a few rows
         return [
             "The logged log_probs explain the actions far worse than a fitted density does, so they cannot be "
             "the logging policy's. The fitted density was used instead."
