@@ -82,11 +82,12 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     path = tmp_path / "logs.npz"
-    path.write_bytes(b"old")
+    full().save(path)
+    old = path.read_bytes()
     monkeypatch.setattr(np.lib.format, "write_array", fill_disk)
     with pytest.raises(OSError, match="No space"):
         full().save(path)
-    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == old
 
 
 def test_the_fingerprint_sees_every_field_and_no_note():

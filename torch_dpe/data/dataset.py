@@ -21,7 +21,10 @@ from ..io.encoding import encode
 from ..io.findings import Finding
 from ..io.log import UNFINISHED, Log
 from ..io.memory import chunks, gather
+from ..io.outputs import check_replaceable, has_member
 from ..io.to_minari import write_minari
+
+is_saved = has_member(f"{HEADER_KEY}.npy")  # whether `Dataset.save` wrote a file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,7 +173,8 @@ class Dataset:
             "cost_names": self.cost_names,
             "findings": [asdict(finding) for finding in self.findings],
         }
-        write_archive(Path(path).expanduser(), {HEADER_KEY: np.array(json.dumps(header)), **self._arrays()})
+        check_replaceable(path := Path(path).expanduser(), is_saved)
+        write_archive(path, {HEADER_KEY: np.array(json.dumps(header)), **self._arrays()})
 
     def to_minari(self, dataset_id: str, **details: Any) -> Any:
         """Write and return a local Minari data set. `details`, such as `author`, go to Minari."""
