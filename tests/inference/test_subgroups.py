@@ -101,4 +101,5 @@ def test_a_result_lets_go_of_the_data_and_survives_a_pickle():
     del data, policy
     gc.collect()
     assert [x() for x in alive] == [None, None]
-    assert pickle.loads(pickle.dumps(result)).by("Site") == result.by("Site")
+    assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+    assert pickle.loads(pickle.dumps(result.by("Site"))) == result.by("Site")

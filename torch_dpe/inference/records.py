@@ -1,11 +1,12 @@
 """What a result keeps, so that it can be split into subgroups, tested for confounding and reported.
 
 These are plain numbers on the CPU, for the pool's scored episodes. They hold no network, policy or data set.
+But they are rows of the logs, so they stay in this process: a pickle of a result keeps only its `About`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from torch import Tensor
@@ -59,3 +60,9 @@ class Record:
     departures: Tensor  # [N, A]: a − τ(s), in standard deviations of the logs' exploration
     gaps: dict[str, Tensor]
     reliable: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return About, astuple(self.logs.about)
+
+    def __deepcopy__(self, memo: Any) -> Record:
+        return self  # which would otherwise go as a pickle does

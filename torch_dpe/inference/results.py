@@ -17,7 +17,7 @@ from .benchmarks import Benchmarks
 from .confounding import Confounding, Scenario, confounding, obstacle
 from .estimates import LOGGING, BeyondLogs, Estimate, Ranking, bullets, cost_lines, critical
 from .frames import as_frame
-from .records import Record
+from .records import About, Record
 from .subgroups import Bins, Subgroups, differences_by, values_by
 
 
@@ -33,7 +33,7 @@ class Evaluation(Estimate):
     weights: Tensor  # the importance weights of a sample of transitions, scaled to a mean size of one
     distances: Tensor  # for the same sample, |a − τ(s)| in standard deviations of the logs' exploration
     beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only thing wrong
-    _record: Record | None = field(default=None, compare=False)
+    _record: Record | About | None = field(default=None, compare=False)  # the second once it has been pickled
     _policy: str = field(default="", compare=False)  # in words, for the report
 
     def by(self, column: str, *, bins: Bins = None) -> Subgroups[Estimate]:
@@ -182,14 +182,15 @@ def render(
 ) -> str:
     """The report. `policy` names a lone Evaluation, `source` names the data, and `options` are those of the call."""
     results = {name: result[name] for name in result.ranking} if isinstance(result, Comparison) else {policy: result}
-    logs = record_of(next(iter(results.values()))).logs
+    first = next(iter(results.values()))
+    about = first._record if isinstance(first._record, About) else record_of(first).logs.about
     splits = [x if isinstance(x, Subgroups) else result.by(x) for x in (by if isinstance(by, list) else [by]) if x]
-    if confounding is None and not obstacle(logs):
+    if confounding is None and isinstance(first._record, Record) and not obstacle(first._record.logs):
         confounding = result.confounding()
     if curve is not None and not hasattr(curve, "_plotted"):
         raise InputError(f"curve is a {type(curve).__name__}. Give what torch_dpe.curve returned.")
     return page.render(
-        asdict(logs.about),
+        asdict(about),
         results={name: _plotted(x) for name, x in results.items()},
         ranking=result.to_dict() if isinstance(result, Comparison) else None,
         subgroups=[split.to_dict() for split in splits],
@@ -208,6 +209,11 @@ def _plotted(result: Evaluation) -> dict[str, Any]:
 def record_of(result: Evaluation) -> Record:
     if result._record is None:
         raise InputError("A curve's points keep no rows. Get this one from evaluate or compare, and go on from that.")
+    if isinstance(result._record, About):
+        raise InputError(
+            "A result that has been pickled keeps no rows of the logs, and by and confounding need them. "
+            "Call those before pickling, and pickle what they return."
+        )
     return result._record
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError, require
 from ..io.atomic import write_file
+from ..io.outputs import MAKER, check_replaceable, holds
 
 require("matplotlib", "plots")
 
@@ -19,11 +20,15 @@ from matplotlib import style  # noqa: E402
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.backends.backend_agg import FigureCanvasAgg  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from PIL.ExifTags import Base  # noqa: E402
+from PIL.Image import Exif  # noqa: E402
 
 from .plots import BLUE, DARK, PALE, STYLE  # noqa: E402
 
 SIZE = (7.0, 4.0)  # inches
 _AMBER = "#a15c00"
+_MARK = f"Drawn by {MAKER}"
+is_plot = holds(_MARK.encode())
 
 
 class _Shown(Figure):
@@ -37,6 +42,20 @@ class _Shown(Figure):
 def check_picture(path: Path) -> None:
     if path.suffix.lower()[1:] not in FigureCanvasAgg.get_supported_filetypes():
         raise InputError(f"The plot's name is {path}. Give one that ends in .png, .svg or .pdf.")
+    check_replaceable(path.expanduser(), is_plot)
+
+
+def _marked(figure: Any, form: str) -> bytes:
+    """The picture, with a mark by which it is known again if its format has a place for one."""
+    options: dict[str, Any] = {}
+    if form in ("png", "svg", "pdf", "ps", "eps"):
+        options["metadata"] = {"Software" if form == "png" else "Creator": _MARK}
+    elif form in ("jpg", "jpeg", "tif", "tiff", "webp"):
+        exif = Exif()
+        exif[Base.Software] = _MARK
+        options["pil_kwargs"] = {"exif": exif}
+    figure.savefig(picture := io.BytesIO(), format=form, dpi=150, **options)
+    return picture.getvalue()
 
 
 def plot(curve: Mapping[str, Any], path: str | os.PathLike[str] | None, axes: Any) -> Any:
@@ -50,8 +69,7 @@ def plot(curve: Mapping[str, Any], path: str | os.PathLike[str] | None, axes: An
         axes.set_xlabel(abscissa(curve)[0], **plain)
         axes.set_ylabel(f"Value, in units of {curve['about']['reward']}", **plain)
         if path is not None:
-            axes.figure.savefig(picture := io.BytesIO(), format=Path(path).suffix.lower()[1:], dpi=150)
-            write_file(Path(path).expanduser(), picture.getvalue())
+            write_file(Path(path).expanduser(), _marked(axes.figure, Path(path).suffix.lower()[1:]))
     return axes.figure
 
 

@@ -9,8 +9,10 @@ from typing import Any
 from .. import __version__
 from ..errors import InputError, require
 from ..io.atomic import write_file
+from ..io.outputs import check_replaceable, holds
 from .template import TEMPLATE
 
+is_report = holds(b"\nMade by torch_dpe ")  # the start of its footer
 Plain = Mapping[str, Any]
 _Line = tuple[list[str], Plain, str]  # a policy's name or a pair's, an estimate and a verdict
 
@@ -44,6 +46,7 @@ def write(path: str | os.PathLike[str], page: str) -> Path:
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report's name is {path}. Give one that ends in .html.")
+    check_replaceable(path, is_report)
     write_file(path, page)
     return path
 
