@@ -76,8 +76,9 @@ def _safe(results: list[Record], tasks: list[str]) -> Rows:
     yield ["task", "verdict", "the last round", "the safe policy"]
     for task in tasks:
         runs = [r["points"][-1] for r in results if (r["task"], r["method"]) == (task, "train")]
-        if runs := [run for run in runs if "safe_return" in run]:
-            returns = (", ".join(_number(run[key]) for run in runs) for key in ("return", "safe_return"))
+        if runs := [run for run in runs if run.get("verdict", "untested") != "untested"]:
+            cells = ([_number(run[key]) if key in run else "none" for run in runs] for key in ("return", "safe_return"))
+            returns = map(", ".join, cells)
             yield [task, ", ".join(run["verdict"] for run in runs), *returns]
 
 

@@ -42,7 +42,7 @@ def train(job: Job) -> Iterator[Record]:
         with (watch := Stopwatch()).running():
             run = train_policy(_dataset(logs), progress=False, **options)
         point = {"budget": budget, "seconds": watch.seconds, "verdict": run.verdict}
-        for name in ["policy"] if run.verdict == "untested" else ["policy", "safe_policy"]:
+        for name in ["policy"] if run.safe_policy is None else ["policy", "safe_policy"]:
             file = job.file(f"{budget}.{name}.pt")
             torch.jit.trace(getattr(run, name), torch.as_tensor(logs["observations"][:2])).save(file)
             point[name] = file.name

@@ -113,11 +113,11 @@ def test_a_function_of_time_in_double_precision(name, tmp_path):
         (lambda s: -s if torch.compiler.is_exporting() else s, "policy.pt2", rows(), "differ from the original"),
     ],
 )
-def test_a_failed_export_leaves_the_old_file(policy, name, observations, words, tmp_path):
-    (tmp_path / "policy.pt2").write_text("old")
+def test_a_failed_export_leaves_the_old_file(policy, name, observations, words, folder, tmp_path):
+    (tmp_path / "policy.pt2").write_bytes(old := (folder / "policy.pt2").read_bytes())
     with pytest.raises(dpe.InputError, match=words):
         dpe.export(policy, tmp_path / name, observations=observations)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [old]
 
 
 @pytest.mark.parametrize("name", ["policy.onnx", "policy.pt2"])
@@ -129,7 +129,7 @@ def test_unreadable_files(name, folder, tmp_path):
         with pytest.raises(dpe.InputError, match="Export the policy again"):
             read_exported(tmp_path / name)
     with pytest.raises(dpe.InputError, match="exported again"):
-        dpe.export(read_exported(folder / "policy.onnx"), tmp_path / name)
+        dpe.export(read_exported(folder / "policy.onnx"), tmp_path / f"new-{name}")
     with pytest.raises(dpe.InputError, match=r"takes observations \[N, 3\]"):
         read_exported(folder / name)(rows(width=1))
 

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_dpe as dpe
 from torch_dpe.training.export import read_exported
+from torch_dpe.training.verdict import Finding
 
 S, Z, LUCK, MORE = noise(4, 4000, 1)
 TABLE = pd.DataFrame(
@@ -59,16 +60,34 @@ def test_predict_does_not_warn_of_a_worse_policy_that_is_the_safe_one(tmp_path):
             assert (dpe.predict(source, TABLE[:3])["dose"] == 1).all()
 
 
-@pytest.mark.parametrize(("most", "at_risk"), [(0, ["harm"]), (1000, [])])
-def test_predict_warns_if_the_policy_fallen_back_on_may_break_a_limit(most, at_risk, tmp_path):
-    run = dpe.train(
-        DATA, limits={"harm": most}, policy=linear([[0.0, 0.0]], 1.0), out=tmp_path, **BRIEF | {"rounds": 0}
-    )
-    safe = run.to_dict()["safe"]
-    assert safe["comparison"] is None and safe["may_break"] == at_risk
-    for source in (run, tmp_path):
-        with pytest.warns(match="may break") if at_risk else warnings.catch_warnings(action="error"):
-            dpe.predict(source, TABLE[:3], safe=True)
+@pytest.mark.parametrize("role", ["policy", "baseline"])
+@pytest.mark.parametrize(("most", "holdout", "kept"), [(0.5, None, False), (1000, None, True), (1000, 0, False)])
+def test_the_users_own_policy_is_safe_only_if_it_is_shown_to_keep_the_limit(role, most, holdout, kept, monkeypatch):
+    """Its harm is 1."""
+    monkeypatch.setattr(Finding, "passes", lambda *_: False)
+    settings = BRIEF | {"rounds": 0, "holdout": holdout, role: linear([[0.0, 0.0]], 1.0)}
+    run = dpe.train(DATA, limits={"harm": most}, **settings)
+    if kept:
+        assert harm(run.safe_policy) == 1
+    else:
+        assert run.safe_policy is None and "not shown to keep the limit on harm" in " ".join(str(run).split())
+
+
+def test_a_start_that_breaks_the_limit_is_no_floor_for_one_that_keeps_it():
+    """The start earns 3 at a harm of 9, and the logs earn 2 at a harm of 5."""
+    run = dpe.train(DATA, limits={"harm": 7}, policy=linear([[0.0, 0.0]], 3.0), **BRIEF | {"rounds": 4})
+    assert 4 < harm(run.safe_policy) < 7
+
+
+@pytest.mark.parametrize("role", ["policy", "baseline"])
+def test_the_users_own_policy_is_safe_only_if_it_obeys_the_rules(role, tmp_path):
+    """The logged ceilings are 2.2 and 3.2."""
+    settings = BRIEF | {"rounds": 0, "holdout": 0, "allowed": dpe.Allowed(high="ceiling")}
+    over, under = (linear([[0.0, 0.0]], x) if role == "policy" else x for x in (2.5, 2.0))
+    assert dpe.train(DATA, **{role: over}, **settings).safe_policy is None
+    run = dpe.train(DATA, **{role: under}, out=tmp_path, **settings)
+    for source in (run, tmp_path):  # a lower ceiling than any in the logs binds it too
+        assert dpe.predict(source, {"age": 0, "ceiling": [3, 1.5]}, safe=True)["dose"].tolist() == [2, 1.5]
 
 
 def test_a_gain_is_not_better_unless_the_limit_is_shown_too():

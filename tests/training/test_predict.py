@@ -16,6 +16,7 @@ from clinics import BRIEF, QUICK, ROLES, clinic
 import torch_dpe as dpe
 from torch_dpe.cli import main
 from torch_dpe.policies.origin import Origin, row_hashes
+from torch_dpe.policies.sketch import sketch_of
 
 TABLE, NEW = clinic(200), clinic(30, seed=1)[["Site", "Id", "Weight (kg)"]]
 DATA, DOSE = dpe.load(TABLE, **ROLES), "Dose (mg)"
@@ -24,7 +25,9 @@ FIXTURES = Path(__file__).parent
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return dpe.train(DATA, out=str(tmp_path_factory.mktemp("run")), **BRIEF)
+    run = dpe.train(DATA, out=str(tmp_path_factory.mktemp("run")), **BRIEF)
+    assert run.safe_policy is not None
+    return run
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +46,7 @@ def test_a_new_process_needs_only_the_folder_and_a_file_in_another_order(run, tm
     command = [sys.executable, "-m", "torch_dpe", "predict", run.config.out, "new.csv", "--keep", "Id"]
     found = pd.read_csv(io.BytesIO(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout))
     assert list(found) == ["Id", DOSE, "unlike_logs"] and found["Id"].tolist() == NEW["Id"].tolist()
-    assert (found[DOSE].to_numpy(np.float32) == doses(run.policy)).all() and found[DOSE].nunique() > 20
+    assert (found[DOSE].to_numpy(np.float32) == doses(run.safe_policy)).all() and found[DOSE].nunique() > 20
 
 
 def test_every_kind_of_table_gives_the_same_actions(run, tmp_path):
@@ -54,14 +57,14 @@ def test_every_kind_of_table_gives_the_same_actions(run, tmp_path):
         part.to_csv(tmp_path / f"part-{at}.csv")
     files = [tmp_path / name for name in ("new.parquet", "new.jsonl", "new.csv", "part-*.csv")]
     for table in (*files, NEW.to_dict("records"), NEW.to_dict("list"), dpe.load(clinic(30, 1), **ROLES)):
-        assert (dpe.predict(run, table)[DOSE] == doses(run.policy)).all()
+        assert (dpe.predict(run, table)[DOSE] == doses(run.safe_policy)).all()
     assert dpe.predict(run, {"site": "South", "weight (kg)": 70}).shape == (1, 2)
     assert list(dpe.predict(run, NEW[:0])) == [DOSE, "unlike_logs"]
 
 
 def test_rows_keep_their_labels(run, tmp_path):
     shuffled = NEW.set_index("Id").iloc[::-1]
-    assert dpe.predict(run, shuffled)[DOSE]["P3"] == pytest.approx(doses(run.policy)[3])
+    assert dpe.predict(run, shuffled)[DOSE]["P3"] == pytest.approx(doses(run.safe_policy)[3])
     (tmp_path / "gaps.csv").write_text("Site,Weight (kg)\nNorth,70\n,\nSouth,60\n,\n")
     assert dpe.predict(run, tmp_path / "gaps.csv").index.tolist() == [0, 2]
     (tmp_path / "one.csv").write_text("Weight (kg)\n70\n\n60\n")
@@ -69,11 +72,11 @@ def test_rows_keep_their_labels(run, tmp_path):
         dpe.predict(1, tmp_path / "one.csv", like=dpe.load(TABLE, **ROLES | {"observations": "Weight (kg)"}))
 
 
-def test_the_safe_policy_is_taken_if_asked(unvouched):
-    run = unvouched
+def test_the_last_round_is_taken_if_asked(run):
     assert (doses(run.safe_policy) != doses(run.policy)).any()
     for source in (run, run.config.out):
         assert (dpe.predict(source, NEW, safe=True)[DOSE] == doses(run.safe_policy)).all()
+        assert (dpe.predict(source, NEW, safe=False)[DOSE] == doses(run.policy)).all()
 
 
 def test_rows_are_marked_for_a_value_out_of_range_or_a_mix_that_never_occurs():
@@ -114,8 +117,9 @@ def test_an_older_run_says_that_it_needs_its_data():
 
 def test_version_1_of_the_encoding_and_the_sample_still_open():
     rows = [{"Site": "South", "Weight (kg)": 70}, {"Site": "North", "Weight (kg)": 300}]
-    found = dpe.predict(FIXTURES / "run-table-v1", rows)
-    assert found[DOSE][0] == pytest.approx(dpe.load_policy(FIXTURES / "run-table-v1")(torch.tensor([70, 0, 1])).item())
+    found = dpe.predict(FIXTURES / "run-table-v1", rows, safe=False)
+    last = dpe.load_policy(FIXTURES / "run-table-v1", safe=False)
+    assert found[DOSE][0] == pytest.approx(last(torch.tensor([70, 0, 1])).item())
     assert found["unlike_logs"].tolist() == [False, True]
 
 
@@ -132,7 +136,7 @@ def test_an_export_carries_the_encoding_and_a_stale_one_is_not_used(run, tmp_pat
     path = dpe.export(dpe.load_policy(run.config.out), tmp_path / "dose.pt2")
     book = json.loads((beside := tmp_path / "dose.pt2.json").read_text())
     assert book["observation_names"] == ["Weight (kg)", "Site=North", "Site=South"] and book["action_names"] == [DOSE]
-    assert np.allclose(dpe.predict(path, NEW)[DOSE], doses(run.policy))
+    assert np.allclose(dpe.predict(path, NEW)[DOSE], doses(run.safe_policy))
     beside.write_text(json.dumps(book | {"sha256": "of another file"}))
     with pytest.raises(dpe.InputError, match="another export"):
         dpe.predict(path, NEW)
@@ -169,6 +173,14 @@ def test_rows_that_match_by_chance_are_not_taken_for_seen(rows, values):
     assert shares == [pytest.approx(1), 0]
 
 
+def test_the_share_of_seen_rows_is_found_from_sums_alone():
+    hashes = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, 30_000)
+    origin = Origin({}, sketch_of(hashes[:20_000]))
+    assert origin.share_seen(hashes[16_000:26_000]) == pytest.approx(0.4, abs=0.05)
+    assert origin.share_seen(hashes[:500]) == pytest.approx(1, abs=0.2) and origin.share_seen(hashes[20_000:]) == 0
+    assert sum(origin.share_seen(hashes[at : at + 1]) > 0 for at in range(1000)) < 30  # it hardly tells of one row
+
+
 def test_names_and_cells_stay_text_in_a_csv(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ids = ["=1+1", "@SUM(A1)", "-2+3", "-5", "a;=2", "東京"]
@@ -187,14 +199,13 @@ def test_a_policy_that_was_not_vouched_for_is_warned_of_wherever_it_is_kept(unvo
     run = unvouched
     assert run.verdict != "better"
     for source in (run, run.policy, run.config.out, dpe.export(run.policy, tmp_path / "last.pt2")):
-        with pytest.warns(UserWarning, match=f"{run.verdict}.*safe"):
-            dpe.predict(source, NEW)
+        with pytest.warns(UserWarning, match=f"{run.verdict}.*nothing vouches"):
+            dpe.predict(source, NEW, safe=False)
     with warnings.catch_warnings(action="error"):
-        for source in (run, run.config.out):
-            dpe.predict(source, NEW, safe=True)
         dpe.predict(25, NEW, like=tmp_path / "last.pt2")
     NEW.to_csv(tmp_path / "new.csv")
-    assert main(["predict", run.config.out, str(tmp_path / "new.csv")]) == 0 and "--safe" in capsys.readouterr().err
+    assert main(["predict", run.config.out, str(tmp_path / "new.csv"), "--no-safe"]) == 0
+    assert "nothing vouches" in capsys.readouterr().err
 
 
 def test_an_action_beyond_the_logged_ones_is_marked():

@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import signal
@@ -15,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_dpe as dpe
 from torch_dpe.data.transitions import Estimand
+from torch_dpe.policies.origin import origin_of
 from torch_dpe.training import storage
 from torch_dpe.training.ascent import Ascent
 
@@ -167,12 +169,11 @@ def test_a_version_2_run_resumes(tmp_path):
     with pytest.warns(UserWarning, match="fitted again from the logs"):
         run = dpe.train(dpe.load(FIXTURE / "logs.npz"), config=tmp_path / "config.toml", out=tmp_path, resume=True)
     assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]} and run.history[-1]["round"] == 2
-    assert torch.equal(weights(run.safe_policy), torch.cat([x.flatten() for x in saved["learner"]["path"][0].values()]))
 
 
 def test_a_run_that_began_with_an_earlier_releases_defaults_goes_on_with_them(tmp_path):
     shutil.copytree(FIXTURE.with_name("run-v2-defaults"), tmp_path, dirs_exist_ok=True)
-    assert dpe.load_policy(tmp_path)(torch.ones(1, 1)).item() == pytest.approx(0.0941, abs=1e-4)
+    assert dpe.load_policy(tmp_path, safe=False)(torch.ones(1, 1)).item() == pytest.approx(0.0941, abs=1e-4)
     began = dpe.Config.read(tmp_path / "config.toml")
     given = {name: getattr(began, name) for name in ("nuisances", "hidden", "rounds", "steps", "progress")}
     with pytest.warns(UserWarning, match="fitted again from the logs"):
@@ -198,9 +199,55 @@ def test_a_version_3_run_resumes_as_it_is(tmp_path):
     assert run.history[0] == {"round": 0, **saved["history"][0]["scalars"]} and run.verdict != "untested"
 
 
+CLINIC = FIXTURE.with_name("clinic-logs.npz")
+SOUTHERNER = torch.tensor([[70.0, 0, 1]])
+
+
+def test_a_finished_version_3_run_opens_whole_and_its_unproved_fallback_is_round_0(tmp_path):
+    shutil.copytree(FIXTURE.with_name("run-v3-finished"), tmp_path, dirs_exist_ok=True)
+    data = dpe.load(CLINIC)
+
+    def check():
+        for path in (tmp_path, tmp_path / "safe_policy.npz")[: 1 + (tmp_path / "safe_policy.npz").exists()]:
+            with pytest.raises(dpe.InputError, match="no safe policy.*safe=False"):
+                dpe.load_policy(path)
+        last, first = dpe.load_policy(tmp_path, safe=False), dpe.load_policy(tmp_path, round=0)
+        assert [x(SOUTHERNER).item() for x in (last, first)] == pytest.approx([28.974403, 29.805679])  # as they were
+        with pytest.warns(UserWarning, match="unreliable"):
+            dpe.predict(last, {"Site": "South", "Weight (kg)": 70})
+        assert any("100% of these rows" in x for x in dpe.evaluate(last, data, nuisances="sieve").warnings)
+
+    check()
+    run = dpe.train(data, config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    assert run.safe_policy is None and len(run.history) == 2 and not (tmp_path / "logs_sample.npz").exists()
+    check()
+
+
+def test_a_version_3_run_keeps_what_it_proved_and_remembers_that_it_had_a_baseline(tmp_path):
+    shutil.copytree(FIXTURE.with_name("run-v3-finished"), tmp_path, dirs_exist_ok=True)
+    result = json.loads((tmp_path / "result.json").read_text())
+    result["comparison"]["results"]["baseline"] = {}
+    result["safe"] |= {"comparison": result["comparison"], "is_last": True}
+    (tmp_path / "result.json").write_text(json.dumps(result))
+    assert dpe.load_policy(tmp_path)(SOUTHERNER).item() == pytest.approx(29.805679)
+    with pytest.warns(UserWarning, match="untested"):  # the last round has moved on since
+        dpe.predict(tmp_path, {"Site": "South", "Weight (kg)": 70}, safe=False)
+    with pytest.raises(dpe.InputError, match="began with a baseline"):
+        dpe.train(dpe.load(CLINIC), config=tmp_path / "config.toml", out=tmp_path, resume=True)
+
+
+def test_a_version_4_run_opens_and_resumes(tmp_path):
+    """It has a sealed checkpoint, policies of version 2 and an origin of version 1."""
+    shutil.copytree(FIXTURE.with_name("run-v4"), tmp_path, dirs_exist_ok=True)
+    last = dpe.load_policy(tmp_path, safe=False)
+    assert dpe.load_policy(tmp_path)(SOUTHERNER).item() == 27 and origin_of(last).trained
+    run = dpe.train(dpe.load(CLINIC), baseline=27, config=tmp_path / "config.toml", out=tmp_path, resume=True)
+    assert torch.equal(weights(run.policy), weights(last))
+
+
 def test_a_later_format_is_refused_by_name(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setitem(storage.VERSIONS, "policy", 2)
+        patch.setitem(storage.VERSIONS, "policy", 3)
         storage.write(tmp_path / "policy.npz", "policy", {})
-    with pytest.raises(dpe.InputError, match="version 2"):
+    with pytest.raises(dpe.InputError, match="version 3"):
         dpe.load_policy(tmp_path)

@@ -128,7 +128,7 @@ def test_the_commands_collect_and_train(tmp_path, capsys, monkeypatch):
     quick += ["--holdout", "0.2", "--effort", "0.1"]
     assert main(["train", "--data", "logs.npz", "--gamma", "0.5", "--json", *quick]) == 0
     assert json.loads(capsys.readouterr().out)["verdict"] == "untested"
-    assert dpe.load_policy("runs/logs").hidden == (4, 3)
+    assert dpe.load_policy("runs/logs", safe=False).hidden == (4, 3)
     Path("typo.toml").write_text("data = 'logs.npz'\nload.action_bound = [0, 1]")
     for arguments, message in (
         (["train", "typo.toml"], "Did you mean 'action_bounds'"),

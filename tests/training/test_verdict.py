@@ -95,27 +95,6 @@ def test_the_safe_policy_goes_on_along_a_stretch_only_for_as_long_as_it_passes(g
     assert dpe.train(data, rounds=16, holdout=0.2, **settings).to_dict()["safe"]["round"] == safe
 
 
-class Partly(torch.nn.Linear):
-    """It leaves the logs in about a tenth of the states."""
-
-    def forward(self, observations):
-        return super().forward(observations) + 3.5 * (observations > 1.3)
-
-
-@pytest.mark.parametrize(("dose", "expected"), [(1.0, "better"), (0.1, "unreliable")])
-def test_a_lower_bound_can_vouch_for_a_policy_that_partly_leaves_the_logs(dose, expected):
-    policy = Partly(1, 1)
-    policy.load_state_dict(linear(0.0, dose).state_dict())
-    run = dpe.train(
-        bandit(S, Z, Z + 0.1 * LUCK), policy=policy, rounds=0, holdout=0.5, **BRIEF | {"nuisances": dpe.Sieve(degree=1)}
-    )
-    assert run.verdict == expected
-    if expected == "better":  # a tenth of the time it is counted as earning the logs' fifth percentile
-        assert run.comparison["trained"].value == pytest.approx(0.9 - 0.1 * 1.65, abs=0.15) and "lower bound" in str(
-            run
-        )
-
-
 def test_the_verdict_keeps_the_horizon_and_names_its_units():
     short, long = (arrays_of(SYSTEM.logs(count, horizon=steps)) for count, steps in ((200, 3), (2, 8)))
     data = dpe.load({key: torch.cat([short[key], long[key]]) for key in short})

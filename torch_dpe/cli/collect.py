@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .policies import add_safe, check_safe, find_policy
 
 
 def add(subparsers: Any) -> None:
@@ -14,6 +15,7 @@ def add(subparsers: Any) -> None:
     parser.add_argument("--out", required=True, type=Path, metavar="FILE.npz")
     parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--policy", help="a run folder, an exported policy or module:name (default: random actions)")
+    add_safe(parser, default=False)
     parser.add_argument("--noise", type=float, nargs="+", metavar="SD", help="Gaussian exploration, in action units")
     parser.add_argument("--history", type=int, default=0, metavar="STEPS", help="earlier steps in each observation")
     parser.add_argument("--seed", type=int, default=0)
@@ -22,13 +24,13 @@ def add(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.out.exists():
+    if arguments.out.expanduser().exists():
         raise InputError(f"{arguments.out} exists already. Give --out a new name, or delete that file.")
 
     from ..envs.collection import collect
-    from .policies import find_policy
 
-    policy = None if arguments.policy is None else find_policy(arguments.policy)
+    check_safe(arguments, [arguments.policy] if arguments.policy else [])
+    policy = None if arguments.policy is None else find_policy(arguments.policy, arguments.safe)
     options = {name: getattr(arguments, name) for name in ("episodes", "noise", "seed", "history")}
     data = collect(arguments.env, policy, **options)
     data.save(arguments.out)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..io.outputs import ends_with_columns
 from .estimating import DATA_HELP, add_options, estimate
 from .output import check_writable, say_wrote, write_table
 from .policies import POLICY_HELP
@@ -34,13 +35,14 @@ def _point(text: str) -> Any:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.shifts and arguments.at:
         raise InputError("--shifts moves a policy's actions, or those that were given. Give it without --at.")
+    sources = arguments.source, arguments.like, arguments.policy
     if arguments.out:
-        check_writable(arguments.out, "--out", ".csv")
+        check_writable(arguments.out, "--out", ends_with_columns("band_low", "band_high"), sources, ".csv")
     if arguments.plot:
-        from ..report.curve_plot import check_picture
+        from ..report.curve_plot import check_picture, is_plot
 
         check_picture(arguments.plot)
-        check_writable(arguments.plot, "--plot")
+        check_writable(arguments.plot, "--plot", is_plot, sources)
     from ..estimation.curve import curve
     from ..inference.frames import as_columns
 

@@ -44,7 +44,7 @@ _OPTIONS: dict[str, Callable[[str], Any]] = {
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--report", metavar="FILE.html", type=Path, help="also write a self-contained page")
-    add_safe(parser)
+    add_safe(parser, default=False)
     group = parser.add_argument_group("estimating", "Give an object as module:name, and several numbers as 0.2,5.")
     for name, kind in _OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="VALUE", help=MEANINGS[name])
@@ -88,7 +88,7 @@ def estimate(
 
     with launched() as workers:
         if arguments.report and workers.rank == 0:
-            check_writable(arguments.report, "--report", ".html", ".htm")
+            check_writable(arguments.report, "--report", page.is_report, [source, arguments.like], ".html", ".htm")
             page.require_extra()
         with redirect_stdout(sys.stderr):  # what the user's code prints must not spoil the JSON
             given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}

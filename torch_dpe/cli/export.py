@@ -1,9 +1,11 @@
 """`torch-dpe export`: a policy as one file that runs without torch_dpe."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..io.outputs import check_replaceable
 from .data_options import add_data_options, data_options
 from .policies import add_safe, blamed_on, check_safe, find_policy
 
@@ -21,11 +23,13 @@ def add(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ..loading.load import load
     from ..training.export import export
+    from ..training.exported import is_export
 
     options = data_options(arguments)
     if arguments.data is None and (unused := options.keys() - {"action_bounds"}):
         raise InputError(f"--{min(unused).replace('_', '-')} says how to read the data. Give --data too.")
     check_safe(arguments, [arguments.policy])
+    check_replaceable(Path(arguments.out).expanduser(), is_export, [arguments.policy, arguments.data])
     policy = find_policy(arguments.policy, arguments.safe)
     data = None if arguments.data is None else load(arguments.data, **options)
     with blamed_on(arguments.policy):

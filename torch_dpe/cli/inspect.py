@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..checks.summary import summarize
     from ..loading.load import load
 
-    if arguments.save and arguments.save.exists():
+    if arguments.save and arguments.save.expanduser().exists():
         raise InputError(f"{arguments.save} exists already. Give --save a new name, or delete that file.")
     data = load(arguments.data, **data_options(arguments))
     summary = summarize(data)

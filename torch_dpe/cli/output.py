@@ -5,25 +5,39 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..io.atomic import write_file
+from ..io.outputs import Recogniser, check_replaceable
 from ..io.spreadsheets import write_csv
 
 
-def check_writable(path: Path, flag: str, *suffixes: str) -> None:
-    """Before the work starts, so that none of it is lost."""
+def check_writable(path: Path, flag: str, ours: Recogniser, sources: Iterable[str | None], *suffixes: str) -> None:
+    """Before the work starts, so that none of it is lost. `sources` are the command's inputs, as they were given."""
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"The name after {flag} is {path}. Give one that ends in {suffixes[0]}.")
     path = path.expanduser()
+    check_replaceable(path, ours, _files(sources) if path.is_file() else ())
     try:
         if path.is_file() or path.is_dir():
             path.open("a").close()
         tempfile.TemporaryFile(dir=path.resolve().parent).close()  # for the draft
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror}). Give {flag} another path.") from error
+
+
+def _files(sources: Iterable[str | None]) -> list[Path]:
+    """With those that a pattern or a folder of data stands for."""
+    from ..loading.sources import parts_of
+
+    files = []
+    for source in filter(None, sources):
+        with suppress(InputError):  # reading it will say what is wrong
+            files += parts_of(source)
+    return files
 
 
 def write_table(path: Path, columns: Mapping[Any, Iterable[Any]]) -> None:

@@ -18,16 +18,17 @@ POLICY_HELP = "a run folder, an .onnx or .pt2 file, module:name, a constant such
 _REFERENCE = re.compile(r"(.+\.py|\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
 
 
-def find_policy(text: str, safe: bool = False) -> Any:
-    """With `safe`, a run folder stands for its safe policy."""
+def find_policy(text: str, safe: bool | None = False) -> Any:
+    """A run folder stands for the policy that `safe` picks, as in `load_policy`. One of its files stands for itself."""
     from ..policies.adapting import as_policy, needs_columns
     from ..policies.shifts import Shift, shift
-    from ..training.export import SUFFIXES, read_exported
-    from ..training.saving import POLICY, SAFE_POLICY, load_policy
+    from ..training.exported import SUFFIXES, read_exported
+    from ..training.layout import POLICY, SAFE_POLICY
+    from ..training.saving import load_policy
 
     path = Path(text).expanduser()
     if path.is_dir() or path.name in (POLICY, SAFE_POLICY):
-        return load_policy(path, safe=safe)
+        return load_policy(path, safe=safe if path.is_dir() else safe or None)
     if not path.exists() and _REFERENCE.fullmatch(text):
         found = find_object(text)
         with blamed_on(text):
@@ -47,8 +48,11 @@ def find_policy(text: str, safe: bool = False) -> Any:
     )
 
 
-def add_safe(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--safe", action="store_true", help="take a run's safe policy, not that of its last round")
+def add_safe(parser: argparse.ArgumentParser, default: bool | None = None) -> None:
+    """Commands that hand a policy out leave the default to `load_policy`. Those that study one take the last round."""
+    usual = "the last round" if default is False else "the safe one, unless the run was asked for no verdict"
+    text = f"take a run's safe policy, or that of its last round (default: {usual})"
+    parser.add_argument("--safe", action=argparse.BooleanOptionalAction, default=default, help=text)
 
 
 def check_safe(arguments: argparse.Namespace, named: Iterable[str]) -> None:

@@ -8,7 +8,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..io.outputs import ends_with_columns
 from ..io.spreadsheets import write_csv
 from .output import as_json, check_writable, show, write_table
 from .policies import POLICY_HELP, add_safe, blamed_on, check_safe, find_policy
@@ -31,11 +31,10 @@ def add(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_safe(arguments, [arguments.policy])
-    if out := arguments.out:
-        if out.expanduser().resolve() == Path(arguments.table).expanduser().resolve():
-            raise InputError(f"--out would overwrite the table {out}. Give another name.")
-        check_writable(out, "--out", ".csv")
     from ..training.predict import UNLIKE, predict
+
+    if out := arguments.out:
+        check_writable(out, "--out", ends_with_columns(UNLIKE), [arguments.table, arguments.like], ".csv")
 
     options = {name: getattr(arguments, name) for name in ("like", "keep", "encoding", "decimal", "date_format")}
     with redirect_stdout(sys.stderr):  # what the user's code prints must not spoil the table

@@ -2,7 +2,9 @@
 
 import argparse
 import inspect
+import itertools
 import json
+import os
 import tomllib
 from contextlib import suppress
 from dataclasses import fields
@@ -13,6 +15,8 @@ from ..errors import InputError, unknown
 from ..settings.keywords import MEANINGS
 from ..training.config import Config
 from .data_options import add_data_options, data_options
+from .output import say_wrote
+from .policies import find_policy
 
 _TABLES = ("load", "collect")
 _TEXT = ("out", "data", "env", "device")
@@ -30,8 +34,10 @@ def add(subparsers: Any) -> None:
     parser = subparsers.add_parser("train", help="learn a policy from logs", allow_abbrev=False)
     parser.add_argument("config", nargs="?", help="a TOML file, or the name of a bundled example such as pendulum")
     parser.add_argument("--resume", action="store_true", help="continue the run in --out, or start it if there is none")
-    parser.add_argument("--policy", help="start from this run folder or module:name, not from the logs' clone")
-    parser.add_argument("--baseline", help="the policy in use, to be beaten: a run folder, module:name or a constant")
+    parser.add_argument("--policy", help="start from this run's last round or module:name, not from the logs' clone")
+    parser.add_argument(
+        "--baseline", help="the policy in use, to be beaten: a run folder's safe policy, module:name or a constant"
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     group = parser.add_argument_group("settings", "Each overrides the config's key of that name, and is read as TOML.")
     for field in fields(Config):
@@ -42,6 +48,27 @@ def add(subparsers: Any) -> None:
             )
     add_data_options(parser)
     parser.set_defaults(run=run)
+
+
+def _baseline(text: str) -> Any:
+    """The policy in use is the one that `predict` and `export` hand out."""
+    try:
+        return find_policy(text, safe=None)
+    except InputError as error:
+        if not (last := Path(text).expanduser() / "policy.npz").is_file():
+            raise
+        reason = str(error).partition(" Go on ")[0]
+        raise InputError(f"{reason} If its last round is what you use, give --baseline {last}.") from error
+
+
+def _place_for(data: Any, out: Path) -> Path:
+    """Logs that were collected go beside the run's folder, which people share, under a name that is free."""
+    from ..data.dataset import is_saved
+    from ..loading.load import load
+
+    out = Path(os.path.abspath(out.expanduser()))
+    names = (out.parent / f"{out.name}.logs{f'-{x}' * (x > 1)}.npz" for x in itertools.count(1))
+    return next(x for x in names if not x.exists() or (is_saved(x) and load(x).fingerprint == data.fingerprint))
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -58,7 +85,6 @@ def run(arguments: argparse.Namespace) -> None:
     from ..loading.load import load
     from ..runtime.workers import launched
     from ..training.loop import train
-    from .policies import find_policy
 
     if config.data is not None:
         keywords = inspect.getfullargspec(load).kwonlyargs
@@ -71,15 +97,18 @@ def run(arguments: argparse.Namespace) -> None:
         data = collect(
             config.env, logger, episodes=config.collect.episodes, noise=config.collect.noise, seed=config.seed
         )
-    start, baseline = (None if x is None else find_policy(x) for x in (arguments.policy, arguments.baseline))
+    collected = None if config.data is not None else _place_for(data, Path(config.out or ""))
+    start = None if arguments.policy is None else find_policy(arguments.policy)
+    baseline = None if arguments.baseline is None else _baseline(arguments.baseline)
     with launched() as workers:
         result = train(
             data, policy=start, baseline=baseline, config=config, resume=arguments.resume, distributed=workers.size > 1
         )
         if workers.rank > 0:
             return
-    if config.data is None:
-        data.save(Path(config.out or "") / "logs.npz")
+    if collected is not None and not collected.exists():
+        data.save(collected)
+        say_wrote(collected)
     if arguments.json:
         print(json.dumps(result.to_dict()))
         return

@@ -38,6 +38,14 @@ def codebook_of(data: Dataset) -> Codebook:
     return names_of(data) | {"observation_ranges": states, "action_ranges": actions, "action_bounds": bounds}
 
 
+def bounds_in(book: Codebook) -> list[list[float]] | None:
+    """The actions' low [A] and high [A], in which an open side is infinite."""
+    if book["action_bounds"] is None:
+        return None
+    sides = zip(book["action_bounds"], (-math.inf, math.inf), strict=True)
+    return [[end if x is None else x for x in side] for side, end in sides]
+
+
 def beside(export: Path) -> Path:
     """Where an exported policy's codebook is."""
     return export.with_name(f"{export.name}.json")

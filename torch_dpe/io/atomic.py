@@ -10,6 +10,8 @@ from typing import BinaryIO
 
 from ..errors import InputError
 
+DRAFTS = f".*.{'[0-9a-f]' * 32}.partial"  # what a killed process may leave behind
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:

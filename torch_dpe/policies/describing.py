@@ -16,7 +16,7 @@ def describe(policy: Any) -> str:
         if policy.constant is not None:
             pairs = zip(policy.action_names, policy.constant.tolist(), strict=True)
             return ", ".join(f"{name} = {value:g}" for name, value in pairs) + ", always"
-        source = policy.answer.args[0]
+        source = policy.source
         return describe(source.function) if isinstance(source, Rule) else f"a fitted {type(source).__name__}"
     if inspect.isfunction(policy):
         text = _code(policy) or f"the function {policy.__name__}"

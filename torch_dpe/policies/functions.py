@@ -7,9 +7,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from .tracing import Traced, for_any_batch
 
 
 class Function:
@@ -47,6 +49,10 @@ class Function:
             self.call = with_arrays
         return actions
 
+    def traced(self, *inputs: Tensor) -> Any:
+        """For an export, once a call has shown what the function takes."""
+        return self.function(*(inputs if self.call is self.function else map(Traced, inputs)))
+
 
 def _with_arrays(function: Callable[..., Any], *inputs: Tensor) -> Any:
     return function(*(x.numpy(force=True) for x in inputs))
@@ -65,6 +71,8 @@ class _Module(nn.Module):
         self.function, self.time_varying = Function(function), time_varying
 
     def forward(self, observations: Tensor, *steps: Tensor) -> Tensor:
+        if torch.compiler.is_exporting():
+            return for_any_batch(self.function.traced, observations, *steps)
         actions = self.function(observations, *steps)
         return actions if isinstance(actions, Tensor) else observations.new_tensor(np.asarray(actions))
 

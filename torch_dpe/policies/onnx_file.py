@@ -15,13 +15,14 @@ _TYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64, "tensor(int
 class OnnxPolicy(torch.nn.Module):
     """Runs under onnxruntime, on the CPU. It has no parameters, so it can be evaluated but not trained."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, content: bytes | None = None) -> None:
+        """From the file, or from the `content` that it is to have."""
         super().__init__()
         runtime = require("onnxruntime", "onnx")
         options = runtime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
         try:
-            self.session = runtime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+            self.session = runtime.InferenceSession(content or str(path), options, providers=["CPUExecutionProvider"])
         except Exception as error:  # onnxruntime's errors share no other base
             raise InputError(f"{path} cannot be read as ONNX ({error}). Export the policy again.") from error
         self.inputs, outputs = self.session.get_inputs(), self.session.get_outputs()

@@ -6,6 +6,7 @@ reads only the graph, which is JSON, and the raw tensors, and then applies the g
 """
 
 import functools
+import io
 import json
 import operator
 import re
@@ -52,10 +53,11 @@ class _Name:
 class ProgramPolicy(nn.Module):
     """The archive's graph, with its weights as parameters that can be trained further."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, content: bytes | None = None) -> None:
+        """From the file, or from the `content` that it is to have."""
         super().__init__()
         try:
-            with zipfile.ZipFile(path) as archive:
+            with zipfile.ZipFile(path if content is None else io.BytesIO(content)) as archive:
                 self._read(archive)
         except InputError as error:
             raise InputError(f"{path} {error}") from None

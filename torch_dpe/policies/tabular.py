@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..data.codebook import Codebook
 from ..data.decoding import as_written, columns_of, decode, find_column
 from ..errors import InputError, require
 from ..io.names import fold
+from .tracing import Rows, for_any_batch, tensor_of
 
 
 @dataclass(frozen=True)
@@ -62,18 +62,29 @@ class Tabular(nn.Module):
         self.observation_size, self.action_names = len(book["observation_names"]), book["action_names"]
         self.columns = book["observation_names"] if "observation_columns" in book else None
         self.constant = constant(source, self.action_names) if _is_constant(source) else None
-        self.answer = partial(_ask_rule if isinstance(source, Rule) else _ask_model, source, book)
+        # A constant's source may be a view of the logs, all of which a pickle would hold.
+        self.source: Any = source if self.constant is None else None
+        self.book = book
 
     def forward(self, observations: Tensor) -> Tensor:
         if self.constant is not None:
-            return self.constant.to(observations).expand(len(observations), -1)
+            return self.constant.to(observations).expand(observations.shape[0], -1)
+        if torch.compiler.is_exporting() and isinstance(self.source, Rule):
+            return for_any_batch(self._traced, observations)
+        ask: Any = _ask_rule if isinstance(self.source, Rule) else _ask_model
         rows = observations.numpy(force=True)
-        actions = _as_actions(self.answer(rows), len(rows), self.action_names)
+        actions = _as_actions(ask(self.source, self.book, rows), len(rows), self.action_names)
         if not (finite := np.isfinite(actions).all(1)).all():
-            row = decode(rows[~finite][:1], columns_of(self.answer.args[1]))
+            row = decode(rows[~finite][:1], columns_of(self.book))
             shown = ", ".join(f"{name}={values[0]}" for name, values in list(row.items())[:20])
             raise InputError(f"The policy has no finite action for the row with {shown}. Make it cover every row.")
         return torch.from_numpy(actions).to(observations)
+
+    def _traced(self, observations: Tensor) -> Tensor:
+        answer = self.source(Rows(observations, columns_of(self.book)))
+        parts = _in_order(answer, self.action_names) if isinstance(answer, Mapping) else answer
+        columns = [tensor_of(x).double() for x in (parts if isinstance(parts, list | tuple) else [parts])]
+        return torch.column_stack([x if x.dim() == 2 else x.expand(observations.shape[0]) for x in columns])
 
 
 def constant(source: Any, names: list[str]) -> Tensor:

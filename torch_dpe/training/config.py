@@ -154,14 +154,25 @@ class Config:
     @staticmethod
     def read(source: Config | Mapping[str, Any] | str | os.PathLike[str] | None = None, **changes: Any) -> Config:
         """From a TOML file, the name of a bundled example, a mapping or a Config, with `changes` on top."""
+        file = source.file if isinstance(source, Config) else None
         if isinstance(source, str | os.PathLike):
-            source = _read_toml(Path(source))
+            source = _read_toml(file := Path(source))
         base = source if isinstance(source, Config) else _build(Config, source or {})
         for name, value in changes.items():
             if isinstance(value, Mapping) and isinstance(table := base.to_dict().get(name), dict):
                 changes[name] = table | dict(value)
         _check_keys(Config, changes)
-        return replace(base, **changes)
+        object.__setattr__(config := replace(base, **changes), "_file", file)
+        return config
+
+    @property
+    def file(self) -> Path | None:
+        """The one that `read` took it from, which a run must not write over. It is no setting, so it is no field."""
+        return vars(self).get("_file")
+
+    @property
+    def wants_verdict(self) -> bool:
+        return self.holdout != 0
 
     def filled(self, defaults: Mapping[str, Any]) -> Any:
         """With these in place of the settings that were left open."""

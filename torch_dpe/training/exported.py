@@ -1,4 +1,4 @@
-"""`export`: a policy as one file that runs without torch_dpe."""
+"""Writing and reading a policy as one file that runs without torch_dpe."""
 
 import hashlib
 import io
@@ -18,6 +18,7 @@ from ..data import codebook
 from ..data.dataset import Dataset
 from ..errors import InputError, require
 from ..io.atomic import replacing
+from ..io.outputs import MAKER, check_replaceable, has_member, holds
 from ..loading.building import bounds
 from ..policies.modes import evaluating
 from ..policies.onnx_file import OnnxPolicy
@@ -29,21 +30,8 @@ SUFFIXES = (".onnx", ".pt2")
 _COMPARED = 256  # rows on which the file must agree with the policy
 
 
-@torch.inference_mode(False)
-def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = None, action_bounds: Any = None) -> Path:
-    """Write a policy as ONNX (.onnx) or as a torch.export program (.pt2), with its scaling and bounds inside.
-
-    The file maps float32 `observations` [N, S], and int64 `steps` [N] if the policy takes them, to float32
-    `actions` [N, A]. It replaces `path` only once it has been read back and found to agree with the policy.
-
-    The columns' names and encoding go beside it, as in `policy.onnx.json`, if the policy is a run's or the
-    `observations` are a table's.
-
-    Args:
-        observations: Example rows [N, S], or a Dataset. Needed unless the policy has an `observation_size`.
-        action_bounds: `(low, high)` or a Box, to clip the actions to. The default is the Dataset's.
-    """
-    path = Path(path).expanduser()
+def write_exported(policy: Any, path: Path, observations: Any, action_bounds: Any, every_row: bool = False) -> None:
+    """The file must agree with the policy on a spread of the `observations`, or on `every_row`."""
     if _suffix(path) == ".onnx":
         for package in ("onnxscript", "onnxruntime"):
             require(package, "onnx")
@@ -52,37 +40,49 @@ def export(policy: Any, path: str | os.PathLike[str], *, observations: Any = Non
     wrapped = Policy(policy, None)
     if isinstance(wrapped.function, OnnxPolicy | torch.jit.ScriptModule):
         raise InputError("An ONNX or TorchScript policy cannot be exported again. Export the module that it came from.")
-    rows = _example_rows(observations, getattr(wrapped.function, "observation_size", None))
+    size, origin = getattr(wrapped.function, "observation_size", None), origin_of(wrapped.owner)
+    spread = (lambda rows: rows) if every_row else _spread_rows
+    rows = _example_rows(observations, len(origin.codebook["observation_names"]) if origin else size)
+    rows = spread(rows).detach().float().cpu()
     steps = torch.zeros(len(rows), dtype=torch.int64)
     if isinstance(observations, Dataset):
-        steps = _spread_rows(observations.rows_of(torch.arange(observations.num_episodes))[1])
+        steps = spread(observations.rows_of(torch.arange(observations.num_episodes))[1])
         action_bounds = observations.action_bounds if action_bounds is None else action_bounds
     wrapped.check(rows, steps)
     limits = None if action_bounds is None else bounds(action_bounds, wrapped.action_size, torch.float32)
     book = _codebook(wrapped, observations)
+    check_replaceable(path, is_export)
+    if book is not None:
+        check_replaceable(codebook.beside(path), codebook.is_codebook)
     expected = wrapped.act(rows, steps)
     expected = expected if limits is None else expected.clamp(*limits)
 
     # In memory first: torch's own writer ends the process if the disk is full.
     content = _serialised(_Deployed(wrapped, limits), rows.shape[1], _suffix(path))
+    try:  # from the bytes, since Windows lets nobody open a draft that is still being written
+        found = Policy(_reader(path)(path, content).eval(), wrapped.action_size).act(rows, steps)
+    except InputError as error:
+        raise InputError(f"Nothing was written. {str(error).replace(str(path), 'The export')}") from error
+    if wrapped.differs(expected, found, 1e-3):
+        raise InputError(
+            "The exported policy's actions differ from the original's, so nothing was written. "
+            "Make its forward use only torch operations on its arguments."
+        )
     with replacing(path) as draft:
         draft.write(content)
         draft.flush()
-        try:
-            found = Policy(_reader(path)(Path(draft.name)).eval(), wrapped.action_size).act(rows, steps)
-        except InputError as error:
-            raise InputError(f"Nothing was written. {str(error).replace(draft.name, 'The export')}") from error
-        if wrapped.differs(expected, found, 1e-3):
-            raise InputError(
-                "The exported policy's actions differ from the original's, so nothing was written. "
-                "Make its forward use only torch operations on its arguments."
-            )
         if book is not None:  # within the block, so that without room for both, neither file is replaced
             book = book if limits is None else book | {"action_bounds": None}  # the file clips for itself
             codebook.write_codebook(codebook.beside(path), book | {"sha256": hashlib.sha256(content).hexdigest()})
     if book is None and codebook.is_codebook(codebook.beside(path)):  # that of the export which was replaced
         codebook.beside(path).unlink()
-    return path
+
+
+def is_export(path: Path) -> bool:
+    """Whether we wrote the file. Earlier releases left no mark in it, but often its hash beside it."""
+    if has_member(f"extra/{MAKER}")(path) or holds(MAKER.encode(), within=32)(path):
+        return True
+    return codebook.is_codebook(book := codebook.beside(path)) and holds(_digest(path).encode())(book)
 
 
 def _codebook(policy: Policy, observations: Any) -> codebook.Codebook | None:
@@ -98,7 +98,7 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _reader(path: Path) -> Callable[[Path], nn.Module]:
+def _reader(path: Path) -> Callable[..., nn.Module]:
     return OnnxPolicy if _suffix(path) == ".onnx" else ProgramPolicy
 
 
@@ -155,7 +155,7 @@ def _example_rows(observations: Any, size: int | None) -> Tensor:
         raise InputError(f"observations is not an array of numbers ({error}). Give rows [N, S].") from error
     if rows.dim() != 2 or not rows.numel():
         raise InputError(f"observations has shape {list(rows.shape)}. Give example rows [N, S], or a Dataset.")
-    return _spread_rows(rows).detach().float().cpu()
+    return rows
 
 
 def _serialised(module: _Deployed, width: int, suffix: str) -> bytes:
@@ -169,11 +169,12 @@ def _serialised(module: _Deployed, width: int, suffix: str) -> bytes:
             for node in program.graph.nodes:
                 node.meta.pop("stack_trace", None)  # the author's paths and source lines
             if suffix == ".pt2":
-                torch.export.save(program, file := io.BytesIO())
+                torch.export.save(program, file := io.BytesIO(), extra_files={MAKER: ""})
                 return file.getvalue()
             names = ["observations", "steps"][: len(inputs)]
             options: dict[str, Any] = {"input_names": names, "output_names": ["actions"], "dynamic_shapes": shapes}
             model: Any = torch.onnx.export(program, inputs, dynamo=True, verbose=False, **options)
+            model.model.producer_name = MAKER
             return model.model_proto.SerializeToString()
     except OSError:
         raise

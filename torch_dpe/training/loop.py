@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import json
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Unpack
 
 import torch
@@ -22,11 +19,7 @@ from ..data.dataset import Dataset, drawn_units, units_of
 from ..data.transitions import Estimand
 from ..envs.collection import collect
 from ..errors import DivergenceError, InputError
-from ..estimation.valuing import checked
-from ..io.atomic import write_file
-from ..policies.functions import as_module
-from ..policies.origin import Origin, set_origin
-from ..policies.shifts import CANNOT_ACT
+from ..policies.origin import Origin
 from ..problem.blocks import in_blocks
 from ..problem.options import Options
 from ..problem.problem import check_data
@@ -36,12 +29,13 @@ from ..settings.effort import training_folds
 from ..settings.keywords import documented
 from .ascent import Ascent
 from .board import Board
+from .conclusion import conclude
 from .config import Config, Settings
+from .fallback import Given
 from .folder import RunFolder, as_it_began
 from .interrupts import deferred_interrupts
-from .restricted import Restricted
 from .run import Run
-from .saving import EXPORTED, POLICY, RESULT, SAFE_POLICY, UNKEPT, file_of_round, rebuilds, save_origin, save_policy
+from .saving import rebuilds
 from .verdict import Judge
 
 Callback = Callable[[int, nn.Module, dict[str, float]], Any]
@@ -65,6 +59,7 @@ def train(
 ) -> Run:
     """Learn a deterministic policy from logs alone, starting from their clone or from a copy of `policy`."""
     config = Config.read(config, **settings, **({"env": env} if isinstance(env, str) else {}))
+    source = config.file
     if config.out is None and (resume or config.keep == "all"):
         raise InputError(f"{'resume' if resume else 'keep'} needs the folder of the run. Give it as out.")
     config, env = as_it_began(config) if resume else config, config.env if env is None else env
@@ -82,35 +77,34 @@ def train(
     understudied = config.holdout is None and folds > 1
     ascent = Ascent(training, config, policy, understudied, estimand, **options)
     config, leader = ascent.config, ascent.objective.problem.workers.rank == 0
-    if baseline is not None:
-        if (bound := checked(ascent.objective.problem, baseline)).shifts:
-            raise InputError(f"The baseline must be able to act, since it may become the safe policy. {CANNOT_ACT}")
-        baseline = as_module(bound.function, bound.time_varying)
+    given = None if baseline is None else Given.baseline(baseline, ascent.objective.problem, data)
     if env is not None and leader:
         _check_env(env, data)
 
     with ExitStack() as stack:
-        folder = None
+        folder, origin = None, Origin.of(logs, training)
         if config.out is not None:
             identity = {
-                "the data's fingerprint": logs.fingerprint,
                 "the starting policy": _fingerprint(ascent, policy),
                 "behavior": "given" if callable(behavior) else str(behavior),
             }
-            folder = RunFolder(config.out, config, identity)
+            folder = RunFolder(config, logs, origin, identity, given.signature() if given else None)
             if leader:
                 stack.enter_context(folder.locked())
-        origin = Origin.of(logs, training)
-        done, history = _start(ascent, origin, folder, resume)
+        state = None if folder is None else folder.latest(resume)
+        ascent.objective.problem.workers.sum(torch.zeros(1))  # all have read the folder before the leader writes to it
+        if folder is not None and leader:
+            saved = [ascent.policy] if given is None else [ascent.policy, ascent.actor.ruled(given.module)]
+            folder.begin(source, exports=not all(map(rebuilds, saved)))
+        done, history = _start(ascent, state)
         watchers = Watchers(data, folder if leader else None, env if leader else None, callback)
         rounds = _ascend(ascent, done, history, watchers)
         judge = None
         if understudied or held_out is not None:
             asked = Options.of(options | {"gamma": config.gamma, "horizon": config.horizon})
-            judge = Judge(data, asked, held_out, ascent.objective.learner, config.limits, baseline)
-        run = _conclude(ascent, judge, baseline, rounds, [{"round": x["round"], **x["scalars"]} for x in history])
-        set_origin(run.policy, origin.judged(None if run._last_is_safe else run.verdict))
-        set_origin(run.safe_policy, origin.judged(UNKEPT if run._safe_may_break else None))
+            judge = Judge(data, asked, held_out, ascent.objective.learner, config.limits, given and given.module)
+        scalars = [{"round": x["round"], **x["scalars"]} for x in history]
+        run = conclude(ascent, judge, data, given, origin, rounds, scalars)
         watchers.conclude(run, rounds)
     if config.progress and leader:
         tqdm.write(str(run), file=sys.stderr)
@@ -141,21 +135,11 @@ class Watchers:
             "warnings": found.valued.result.warnings,
         }
 
-    def save(self, policy: nn.Module, file: Path, whole: bool = True) -> None:
-        """If `whole`, with an export of a policy that its weights alone would not bring back."""
-        assert self.folder is not None
-        with self.folder.writing():
-            save_policy(policy, file)
-            if whole:
-                _export_own_module(policy, self.data, file.with_suffix(EXPORTED))
-
     def conclude(self, run: Run, rounds: int) -> None:
         if self.folder is not None and self.board is not None:
-            self.save(run.policy, self.folder.path / POLICY)
-            self.save(run.safe_policy, self.folder.path / SAFE_POLICY)
+            self.folder.conclude(run)
             with self.folder.writing():
                 self.board.conclude(rounds, str(run))
-                write_file(self.folder.path / RESULT, json.dumps(run.to_dict(), indent=1))
 
 
 def _held_out(data: Dataset, config: Config, folds: int) -> Tensor | None:
@@ -167,41 +151,8 @@ def _held_out(data: Dataset, config: Config, folds: int) -> Tensor | None:
     return drawn_units(unit, held, config.seed) if enough else None
 
 
-def _conclude(ascent: Ascent, judge: Judge | None, baseline: nn.Module | None, rounds: int, history: list[Any]) -> Run:
-    climbers = (ascent.actor, *ascent.understudies)
-    for climber in climbers:
-        climber.path.record(rounds, climber.inner, always=True)
-
-    def at(point: float) -> list[nn.Module]:
-        return [x.ruled(x.path.at(point, x.inner)).eval() for x in climbers]
-
-    stretches = [[x for x in points if x < rounds] for points in ascent.actor.path.stretches if points[0] < rounds]
-    start = at(0)[0]
-    floor = None if ascent.starts_from_clone or baseline is not None or not rounds else start
-    found = None if judge is None else judge(at, rounds, stretches, floor)
-    safe = at(found.safe_round)[0] if found and found.safe else start if baseline is None else baseline
-    fallback = "the starting policy" if baseline is None else "the baseline itself"
-    return Run(
-        ascent.policy.eval(),
-        safe,
-        ascent.config,
-        history,
-        found,
-        rounds,
-        ascent.objective.problem.estimand.in_words(),
-        fallback,
-    )
-
-
-def _start(ascent: Ascent, origin: Origin, folder: RunFolder | None, resume: bool) -> tuple[int, list[dict[str, Any]]]:
-    """Begin, or take up the last checkpoint. Returns the number of turns that are done, and their reports."""
-    workers = ascent.objective.problem.workers
-    state = None if folder is None else folder.latest(resume)
-    workers.sum(torch.zeros(1))  # every worker has read the folder before the leader writes to it
-    if folder is not None and workers.rank == 0:
-        folder.begin()
-        with folder.writing():
-            save_origin(origin, folder.path)
+def _start(ascent: Ascent, state: dict[str, Any] | None) -> tuple[int, list[dict[str, Any]]]:
+    """Begin, or take up a checkpoint. Returns the number of turns that are done, and their reports."""
     if state is None:
         ascent.begin()
         return 0, []
@@ -228,7 +179,7 @@ def _ascend(ascent: Ascent, done: int, history: list[dict[str, Any]], watchers: 
         for turn in range(done, config.rounds + 1):
             reports, stops = config.log_every > 0 and (turn % config.log_every == 0 or turn == config.rounds), False
             if folder is not None and config.keep == "all":
-                watchers.save(ascent.policy, file_of_round(folder.path, turn))
+                folder.save_round(turn, ascent.policy)
             try:
                 if reports or callback or turn < config.rounds:
                     ascent.refit()
@@ -251,8 +202,7 @@ def _ascend(ascent: Ascent, done: int, history: list[dict[str, Any]], watchers: 
             if stops:
                 return turn
             if folder is not None:
-                folder.save({"round": turn + 1, "learner": ascent.state_dict(), "history": history})
-                watchers.save(ascent.policy, folder.path / POLICY, whole=False)
+                folder.save({"round": turn + 1, "learner": ascent.state_dict(), "history": history}, ascent.policy)
             if workers.sum(torch.tensor(float(interrupted.is_set())))[0]:
                 raise KeyboardInterrupt(f"Stopped after round {turn + 1}." + " Resume to go on." * bool(config.out))
     return config.rounds
@@ -273,15 +223,3 @@ def _fingerprint(ascent: Ascent, given: Any) -> str:
         return "the clone"
     weights = torch.cat([p.detach().flatten().cpu().double() for p in ascent.actor.inner.parameters()])
     return f"{type(ascent.actor.inner).__name__} {hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:12]}"
-
-
-def _export_own_module(policy: nn.Module, data: Dataset, file: Path) -> None:
-    """A user's class cannot be rebuilt from its weights, so keep a copy that runs without it, if one can be made."""
-    if not rebuilds(policy):
-        from .export import export
-
-        try:
-            export(policy, file, observations=data)
-        except InputError as error:  # load_policy then asks for the class
-            if isinstance(policy, Restricted) or not policy.state_dict():  # which would not be enough for these
-                warnings.warn(f"{file.stem} is only in the Run, since it cannot be saved whole. {error}", stacklevel=2)

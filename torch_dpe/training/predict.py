@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..data.codebook import kept_codebook
+from ..data.codebook import bounds_in, kept_codebook
 from ..errors import InputError, require
-from ..estimation.overlap import far
 from ..loading.load import load
 from ..loading.unlabelled import NewRows, read_new_rows
-from ..networks.tensors import spread
-from ..policies.adapting import for_columns, needs_columns
+from ..policies.adapting import for_columns
 from ..policies.origin import Origin, origin_of
 from ..policies.shifts import CANNOT_ACT, Shift
-from ..policies.wrapping import CHUNK, Policy
+from ..policies.wrapping import Policy
 from ..settings import thresholds
+from .choosing import chosen_policy
 from .restricted import Restricted
-from .run import Run
-from .saving import UNKEPT, read_policy
 
 UNLIKE = "unlike_logs"
-_UNVOUCHED = (
-    "The run's verdict on this policy is {!r}, so nothing vouches for these actions. "
-    "Take the run's safe policy, with safe=True or --safe."
-)
-_MAY_BREAK = (
-    "No policy of this run was shown to keep its limits, so the safe policy is only the start or the baseline, and "
-    "these actions may break them. Loosen the limits, or log more near the actions that would keep them."
-)
+_UNVOUCHED = "The run's verdict on this policy is {!r}, so nothing vouches for these actions."
 
 
 @torch.inference_mode(False)
@@ -40,7 +29,7 @@ def predict(
     run: Any,
     table: Any,
     *,
-    safe: bool = False,
+    safe: bool | None = None,
     like: Any = None,
     keep: str | list[str] | None = None,
     encoding: str | None = None,
@@ -50,15 +39,16 @@ def predict(
     """A DataFrame of each row's actions, under their own names, and `unlike_logs`, which marks rows to be wary of.
 
     Args:
-        run: A Run, its folder, its policy or an export of it; with `like`, any policy.
+        run: A Run or its folder, which stand for the run's safe policy. Or one of its policies, or an export of
+            one; with `like`, any policy.
         table: A DataFrame or anything else that `load` reads. It needs only the observations' columns.
-        safe: Take the run's safe policy. It draws a warning if it may break a limit, and any other unless "better".
+        safe: False takes the run's last round. So does the default, for a run that was asked for no verdict.
         like: The data that set the encoding, for a policy that does not remember them.
         keep: Columns of the table to put before the actions, such as an id.
         encoding, decimal, date_format: Settle what a text file leaves open. The default is as the logs were read.
     """
     pandas = require("pandas", "tables")
-    if isinstance(source := _policy(run, safe), Shift):
+    if isinstance(source := chosen_policy(run, safe), Shift):
         raise InputError(CANNOT_ACT)
     origin = _origin(source, like)
     book, kept = origin.codebook, [keep] if isinstance(keep, str) else list(keep or [])
@@ -68,25 +58,19 @@ def predict(
     rows = read_new_rows(table, book, kept, encoding=encoding, decimal=decimal, date_format=date_format)
     if isinstance(source, Restricted):
         source.check_rules(rows.observations, "the table")
-    actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, book["action_bounds"])
+    actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, bounds_in(book))
     marks = unlike(rows.observations, origin)
     if "action_ranges" in book:
         marks |= _outside(actions.detach().cpu(), book["action_ranges"])
-    if (verdict := book.get("verdict", "better")) != "better":
-        warnings.warn(_MAY_BREAK if verdict == UNKEPT else _UNVOUCHED.format(verdict), stacklevel=3)
+    if origin.verdict not in (None, "better"):
+        warnings.warn(_UNVOUCHED.format(origin.verdict), stacklevel=3)
     columns = [*rows.kept, *actions.numpy(force=True).T, marks.numpy()]
     return pandas.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
 
 
 def unlike(observations: Tensor, origin: Origin) -> Tensor:
-    """Which rows have a value beyond the logged range, or a mix of values that is far from every logged row."""
-    outside = _outside(observations, origin.codebook["observation_ranges"])
-    if origin.states is None or not len(observations):
-        return outside
-    halves = [observations.new_tensor(x) for x in origin.states]
-    center, scale = torch.cat(halves).mean(0), spread(torch.cat(halves))
-    reference, usual, probes = ((x - center) / scale for x in (*halves, observations))
-    return outside | torch.cat([far(reference, usual, chunk) for chunk in probes.split(CHUNK)])
+    """Which rows have a value beyond the logged range."""
+    return _outside(observations, origin.codebook["observation_ranges"])
 
 
 def _outside(values: Tensor, ranges: list[list[float]]) -> Tensor:
@@ -95,22 +79,11 @@ def _outside(values: Tensor, ranges: list[list[float]]) -> Tensor:
     return ((values < low - margin) | (values > high + margin)).any(1)
 
 
-def _policy(run: Any, safe: bool) -> Any:
-    if isinstance(run, Run):
-        return run.safe_policy if safe else run.policy
-    if isinstance(run, str | os.PathLike):
-        return read_policy(run, safe)
-    if safe:
-        raise InputError("safe= picks a run's safe policy, but this is a policy already. Give the Run or its folder.")
-    return run
-
-
 def _origin(policy: Any, like: Any) -> Origin:
     own = origin_of(policy)
     if like is None and own is None:
-        older = "" if needs_columns(policy) else " A run of an earlier torch_dpe did not keep that."
         raise InputError(
-            f"This policy needs its data, to know how the table is encoded.{older} "
+            "This policy needs its data, to know how the table is encoded. "
             "Give like= the Dataset that it is for, or --like that data set's saved file."
         )
     if like is None:
@@ -118,7 +91,7 @@ def _origin(policy: Any, like: Any) -> Origin:
         return own
     book = kept_codebook(like)
     # An export's verdict is on that policy, and not on this one.
-    given = Origin.of(load(like)) if book is None else Origin({k: x for k, x in book.items() if k != "verdict"})
+    given = Origin.of(load(like)) if book is None else Origin(book).judged(None)
     names = given.codebook["observation_names"]
     expected = own.codebook["observation_names"] if own else getattr(policy, "columns", None)
     if isinstance(expected, list) and expected != names:
@@ -126,7 +99,7 @@ def _origin(policy: Any, like: Any) -> Origin:
     return own or given
 
 
-def _actions(policy: Policy, rows: NewRows, bounds: list[list[float | None]] | None) -> Tensor:
+def _actions(policy: Policy, rows: NewRows, bounds: list[list[float]] | None) -> Tensor:
     observations = rows.observations
     if policy.time_varying and rows.steps is None:
         raise InputError(
@@ -138,7 +111,6 @@ def _actions(policy: Policy, rows: NewRows, bounds: list[list[float | None]] | N
     policy.check(observations, steps)
     actions = policy.act(observations, steps)
     if bounds is not None:  # as when the policy was valued
-        sides = zip(bounds, (-torch.inf, torch.inf), strict=True)
-        actions = actions.clamp(*(actions.new_tensor([end if x is None else x for x in side]) for side, end in sides))
+        actions = actions.clamp(*actions.new_tensor(bounds))
     dtype = next((p.dtype for p in policy.parameters() if p.dtype == torch.float32), actions.dtype)
     return actions.to(dtype)  # so that a file shows no more digits than the policy has

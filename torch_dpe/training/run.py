@@ -14,7 +14,7 @@ from ..inference.results import Comparison
 from ..settings import thresholds
 from .config import Config
 from .limits import LOGS
-from .verdict import BASELINE, TRAINED, Finding, Judgement
+from .verdict import BASELINE, START, TRAINED, Finding, Judgement
 
 _VERDICTS = {
     "better": "The new policy beats {}",
@@ -23,19 +23,30 @@ _VERDICTS = {
     "unreliable": "The logs cannot vouch for the new policy",
 }
 _RIVALS = {LOGGING: "the logging policy", BASELINE: "the baseline"}
+_GIVEN = {BASELINE: "the baseline itself", START: "the starting policy"}
 _LIMITS = {"kept": "is shown to keep", "broken": "breaks", "undecided": "is not shown to keep"}
 
 
 @dataclass(frozen=True, repr=False)
 class Run:
     policy: nn.Module  # that of the last round
-    safe_policy: nn.Module  # the furthest improvement that the logs vouch for, or else the baseline or the start
+    # The furthest improvement that the logs vouch for. Failing that, the baseline or the user's start, if it keeps
+    # every limit and rule. Otherwise None: go on as you are.
+    safe_policy: nn.Module | None
     config: Config
     history: list[dict[str, float]]  # the logged scalars, each with its "round"
     _judgement: Judgement | None
     _rounds: int  # that were done
     _units: str  # what a value is, in words
-    _fallback: str  # what the safe policy is if nothing passes
+    _fallback: str | None  # "baseline" or "start", if that is the safe policy
+    _faults: dict[str, str]  # why those are not
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle may hold a fallback that nobody judged."""
+        if "_faults" not in state:
+            proved = state["_judgement"] is not None and state["_judgement"].safe is not None
+            state |= {"safe_policy": state["safe_policy"] if proved else None, "_fallback": None, "_faults": {}}
+        vars(self).update(state)
 
     @property
     def comparison(self) -> Comparison | None:
@@ -58,13 +69,6 @@ class Run:
     def _last_is_safe(self) -> bool:
         return self._judgement is not None and self._judgement.safe is self._judgement.last
 
-    @property
-    def _safe_may_break(self) -> list[str]:
-        """Where nothing passed, the limits that the policy fallen back on is not shown to keep either."""
-        if (found := self._judgement) is None:
-            return list(self.config.limits)
-        return [x for x in self.config.limits if not found.safe and found.last.keeps(x, found.last.rival) != "kept"]
-
     def to_dict(self) -> dict[str, Any]:
         found, comparison = self._judgement, self.comparison
         safe = found.safe.comparison.to_dict() if found and found.safe else None
@@ -73,9 +77,9 @@ class Run:
             "verdict": self.verdict,
             "comparison": comparison and comparison.to_dict(),
             "safe": {
+                "policy": TRAINED if safe else self._fallback,
                 "round": found.safe_round if found else 0,
                 "is_last": self._last_is_safe,
-                "may_break": self._safe_may_break,
                 "comparison": safe,
             },
             "history": self.history,
@@ -88,7 +92,8 @@ class Run:
     def __repr__(self) -> str:
         if self._judgement is None:
             needed = f"a verdict needs {thresholds.FEWEST_HELD_OUT} held-out episodes or more"
-            return f"The new policy is untested: {needed}.\n{self._of_the_safe_policy()}"
+            reason = needed if self.config.wants_verdict else "holdout=0 asks for no verdict"
+            return f"The new policy is untested: {reason}.\n{textwrap.fill(self._of_the_safe_policy(), 120)}"
         last = self._judgement.last
         comparison, result, rival = last.comparison, last.comparison[TRAINED], _RIVALS[last.rival]
         headline = _VERDICTS[comparison.verdict(TRAINED, last.rival)].format(rival)
@@ -115,11 +120,12 @@ class Run:
             who = _RIVALS[found.last.rival].capitalize()
             goal = f"{who} itself breaks the limit on {broken}, so the goal is the best policy that keeps it. "
         if found is None or found.safe is None:
-            if goal:
-                goal += "No policy within the logs was shown to keep it."
-                return f"{goal} The safe policy is {self._fallback}, and may break it."
             within = " within the limits" * bool(self.config.limits)
-            return f"Nothing was shown to beat {rival}{within}, so the safe policy is {self._fallback}."
+            shown = f"{goal}Nothing was shown to " + ("keep it" if goal else f"beat {rival}{within}")
+            shown += "".join(f", and {_GIVEN[name]} {fault}" for name, fault in self._faults.items())
+            if self._fallback is None:
+                return f"{shown}, so there is no safe policy. Go on as you are."
+            return f"{shown}, so the safe policy is {_GIVEN[self._fallback]}."
         if self._last_is_safe:
             return f"{goal}The safe policy is the new policy."
         when = f"after {found.safe_round:.2g} of the {self._rounds} rounds"

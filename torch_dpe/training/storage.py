@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
+import secrets
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,8 @@ from torch import Tensor
 from ..errors import InputError
 from ..io.archive import Archive, write_archive
 
-VERSIONS = {"checkpoint": 3, "policy": 1, "sample of the logs": 1}
+# Checkpoints of version 4 are sealed. Policies of version 2 hold their verdict, and may be a constant.
+VERSIONS = {"checkpoint": 4, "policy": 2, "origin": 1, "sample of the logs": 1}
 _INDEX = "index"
 
 
@@ -22,7 +25,8 @@ class DamagedError(InputError):
     """A file that was once ours can no longer be read."""
 
 
-def write(path: Path, kind: str, state: Any) -> None:
+def write(path: Path, kind: str, state: Any, secret: bytes | None = None) -> None:
+    """With a `secret` the tensors are sealed: only who has it can read them."""
     arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any) -> Any:
@@ -34,14 +38,38 @@ def write(path: Path, kind: str, state: Any) -> None:
             return {"items": [[key, encode(item)] for key, item in value.items()]}
         return [encode(item) for item in value] if isinstance(value, list | tuple) else value
 
-    index = json.dumps({"kind": kind, "version": VERSIONS[kind], "state": encode(state)})
-    write_archive(path, arrays | {_INDEX: np.frombuffer(index.encode(), np.uint8)})
+    index = {"kind": kind, "version": VERSIONS[kind], "state": encode(state)}
+    if secret is not None:
+        index["salt"] = salt = secrets.token_hex(16)
+        arrays = {key: _masked(array, secret, salt + key) for key, array in arrays.items()}
+    write_archive(path, arrays | {_INDEX: np.frombuffer(json.dumps(index).encode(), np.uint8)})
 
 
-def read(path: Path, kind: str) -> Any:
+def _masked(content: np.ndarray, secret: bytes, name: str) -> np.ndarray:
+    """SHAKE as a stream cipher. Masking twice gives the bytes back."""
+    stream = hashlib.shake_256(secret + name.encode()).digest(len(content))
+    return content ^ np.frombuffer(stream, np.uint8) if stream else content
+
+
+def is_kind(path: Path, kind: str) -> bool:
+    """Whether the file is one of ours, and not something else of that name."""
+    try:
+        return json.loads(Archive(path)[_INDEX].tobytes())["kind"] == kind
+    except (ValueError, KeyError, TypeError, OSError):
+        return False
+
+
+def read(path: Path, kind: str, secret: bytes | None = None) -> Any:
+    """Without their `secret`, sealed tensors come back as None."""
+
     def decode(value: Any) -> Any:
         if isinstance(value, dict) and "tensor" in value:
-            return torch.tensor(archive[value["tensor"]]).view(getattr(torch, value["dtype"])).view(value["shape"])
+            content = archive[value["tensor"]]
+            if "salt" in index:
+                if secret is None:
+                    return None
+                content = _masked(content, secret, index["salt"] + value["tensor"])
+            return torch.tensor(content).view(getattr(torch, value["dtype"])).view(value["shape"])
         if isinstance(value, dict):
             return {key: decode(item) for key, item in value["items"]}
         return [decode(item) for item in value] if isinstance(value, list) else value

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from ..data.dataset import Dataset
@@ -29,7 +28,7 @@ from ..settings import thresholds
 from .exploitation import exploitable
 from .limits import LOGS
 
-TRAINED, BASELINE = "trained", "baseline"
+TRAINED, BASELINE, START = "trained", "baseline", "start"
 
 
 @dataclass(frozen=True)
@@ -53,6 +52,10 @@ class Finding:
         cost = costs.difference(who) if limit == LOGS else costs.logging if who == LOGGING else costs[who]
         (low, high), most = cost.interval(1 - 2 * chance), 0 if limit == LOGS else limit
         return "undecided" if not cost.reliable else "kept" if high <= most else "broken" if low > most else "undecided"
+
+    def unkept(self, who: str = TRAINED) -> list[str]:
+        """The limits that a policy is not shown to keep."""
+        return [name for name in self.limits if self.keeps(name, who) != "kept"]
 
     @property
     def broken_already(self) -> list[str]:
@@ -80,6 +83,8 @@ class Judgement:
     last: Finding
     safe_round: float  # 0 if no point passed
     safe: Finding | None
+    # If no point passed: the limits that the baseline, and the user's start, are not shown to keep.
+    unkept: dict[str, list[str]] = field(default_factory=dict)
 
 
 class Judge:
@@ -114,12 +119,19 @@ class Judge:
         stretches: Sequence[Sequence[float]],
         start: nn.Module | None,
     ) -> Judgement:
-        """`at` gives the actor and its understudies at a point on their way. None may fall below the `start`.
+        """`at` gives the actor and its understudies at a point on their way.
+
+        Without a baseline, none may fall below the user's `start`, provided that it keeps the limits itself.
 
         Half of the chance of a false claim goes to the last round, and half is shared among the earlier `stretches`.
         Along one of those, a point that passes hands its chance on to the next, so the furthest may be kept.
         """
-        floor = cache(lambda: -math.inf if start is None else self._valued([start]).result.value)
+        started = cache(lambda: self._valued([start]))
+        start_unkept = cache(lambda: self._finding(started()).unkept() if self.limits else [])
+
+        def floor() -> float:
+            counts = start is not None and self.baseline is None and rounds and not start_unkept()
+            return started().result.value if counts else -math.inf
 
         def tried(point: float, chance: float) -> tuple[Finding, bool]:
             (policy, *understudies), final = at(point), point == rounds
@@ -128,7 +140,7 @@ class Judge:
             found = self._finding(own := next(values))
             if understudies and (final or found.passes(chance)):
                 found = self._finding(less_hopeful(own, next(values), self._rival))
-            return found, found.passes(chance) and (bool(found.broken_already) or own.result.value >= floor())
+            return found, found.passes(chance) and own.result.value >= floor()
 
         self.learner.prepare()
         last, passed = tried(rounds, thresholds.FALSE_CLAIMS / 2)
@@ -139,7 +151,10 @@ class Judge:
                 if not passed:
                     break
                 judgement = Judgement(last, point, found)
-        return judgement
+        if judgement.safe is not None:
+            return judgement
+        unkept = {} if self.baseline is None else {BASELINE: last.unkept(BASELINE)}
+        return replace(judgement, unkept=unkept if start is None else unkept | {START: start_unkept()})
 
     def _valued(self, policies: Sequence[Any]) -> Valued:
         wrapped = [x if isinstance(x, Policy) else self.problem.policy(x) for x in policies]
@@ -180,18 +195,9 @@ class Judge:
         return others[BASELINE].scores[0] if others else logging[0]
 
     def _finding(self, valued: Valued) -> Finding:
-        """Where the policy partly leaves the logs, a lower bound stands in for its value, if that is enough."""
         others, logging = self._rivals
-
-        def against(own: Valued) -> Finding:
-            results = {name: (x.result, x.scores) for name, x in ({TRAINED: own} | others).items()}
-            return Finding(paired(Comparison, results, logging), self.limits)
-
-        beyond = valued.result.beyond_logs
-        if valued.result.reliable or beyond is None or beyond.share > thresholds.MOST_BOUNDED_SHARE:
-            return against(valued)
-        bounded = against(_bounded(self.problem, valued))
-        return bounded if bounded.verdict == "better" else against(valued)
+        results = {name: (x.result, x.scores) for name, x in ({TRAINED: valued} | others).items()}
+        return Finding(paired(Comparison, results, logging), self.limits)
 
 
 def less_hopeful(own: Valued, understudies: Valued, rival: Scores | None = None) -> Valued:
@@ -209,32 +215,9 @@ def less_hopeful(own: Valued, understudies: Valued, rival: Scores | None = None)
         if rival is not None and outcome == 0:
             gain = chosen - rival
             shared = shared.maximum(gain.stderr * (1 - signal_in_the_mean(gain.total, thresholds.LUCKY_GAIN)) ** 0.5)
-        verdicts = {name: getattr(first, name) for name in ("reliable", "warnings", "beyond_logs")}
+        verdicts = {name: getattr(first, name) for name in ("reliable", "warnings")}
         results.append(replace(result, systematic=math.hypot(result.systematic, shared), **verdicts))
         scores.append(replace(chosen, gaps=chosen.gaps | {"shared_luck": shared}))
-    return _joined(results, scores)
-
-
-def _bounded(problem: Problem, valued: Valued) -> Valued:
-    """Steps outside the logs are counted as poor logged steps: low in reward, and high in each cost."""
-    beyond, rows, results, scores = valued.result.beyond_logs, problem.rows, [], []
-    assert beyond is not None
-    for outcome, (result, own) in enumerate(zip(_outcomes(valued.result), valued.scores, strict=True)):
-        sign = -1 if outcome else 1
-        earned = sign * rows.outcomes[rows.usable, outcome].double()
-        poor = float(earned.kthvalue(max(1, int(thresholds.POOR_REWARDS * len(earned)))).values)
-        if rows.endings(problem.estimand).any():
-            poor = min(poor, 0.0)  # such a step might also have been the end
-        charge = max(0.0, sign * beyond.outcomes[outcome] - beyond.steps * poor)
-        note = (
-            f"This value is {'an upper' if outcome else 'a lower'} bound. For {beyond.share:.0%} of its time the "
-            f"policy is outside what the logs cover. Those steps are counted as earning {sign * poor:.3g} each, like a "
-            f"poor logged step, which {'adds' if outcome else 'takes'} {charge:.3g}{'' if outcome else ' off'}."
-        )
-        results.append(
-            replace(result, value=result.value - sign * charge, reliable=True, warnings=[note, *result.warnings])
-        )
-        scores.append(replace(own, total=own.total - torch.tensor(sign * charge).to(own.total)))
     return _joined(results, scores)
 
 
