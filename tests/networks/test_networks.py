@@ -3,11 +3,11 @@
 import pytest
 import torch
 from problems import noise
+from torch_dpe.networks.neighbours import Remoteness, nearest
 
 from torch_dpe.networks.descent import Plan, descend
 from torch_dpe.networks.fitted import only
 from torch_dpe.networks.mlp import MLPs
-from torch_dpe.networks.remoteness import Remoteness, nearest
 from torch_dpe.networks.soap import SOAP
 from torch_dpe.runtime.workers import Workers
 

@@ -104,7 +104,8 @@ def diagnose(problem: Problem, sample: Sample) -> Diagnosis:
     shown = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)]
     weights = sample.weights[shown] / sample.weights[usable].abs().mean().clamp(min=1e-300)
     plotted = (x.float().cpu() for x in (weights, sample.departures[shown].norm(dim=1)))
-    return Diagnosis(numbers, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], *plotted)
+    leaving = exits.by_episode(problem.data.num_episodes)
+    return Diagnosis(numbers, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], leaving, *plotted)
 
 
 def _of_leaving(problem: Problem, exits: overlap.Exits) -> str:

@@ -25,6 +25,8 @@ class Exits:
 
     observations: Tensor  # [n, S]
     actions: Tensor  # [n, A]
+    episodes: Tensor  # [n], the logged one from whose start the policy came there
+    starts: Tensor  # [n], the share of its episodes that begin there
     by_state: Tensor  # [n]
     by_action: Tensor  # [n]
     own_chance: float  # that of the logging policy
@@ -48,22 +50,33 @@ class Exits:
             each = [judged(k, *place, None) for k, place in enumerate(zip(*places, strict=True))]
             observations, actions, leaves = map(torch.cat, zip(*each, strict=True))
             outside = leaves[:, STATE:].amax(1).view(pool.folds, len(path.discounts), -1).transpose(0, 1)
-            exits = first_exits(outside, path.visits()).transpose(0, 1).flatten() / outside[0].numel()
+            first = torch.zeros_like(outside).index_fill(0, path.steps.new_zeros(1), 1)
+            episodes, starts, exits = (
+                x.expand_as(outside).transpose(0, 1).flatten()
+                for x in (audit.episodes, first, first_exits(outside, path.visits()))
+            )
         else:  # every exit counts as a first one, since w follows the policy only within the logs
             fold = pool.fold[pool.fold >= 0]
             held = {k: (fold == k).nonzero()[:, 0] for k in fold.unique().tolist()}
             each = [judged(k, rows.observations[x], rows.steps[x], rows.actions[x]) for k, x in held.items()]
             observations, actions, leaves = map(torch.cat, zip(*each, strict=True))
-            visits = (w.clamp(min=0) * rows.mass)[torch.cat(list(held.values()))] / (rows.first * rows.weights).sum()
-            exits = visits * leaves[:, ACTION]
-            exits = exits / exits.sum().clamp(min=1)
+            chosen = torch.cat(list(held.values()))
+            episodes, starts = rows.episodes[chosen], (rows.first * rows.weights)[chosen]
+            exits = (w.clamp(min=0) * rows.mass)[chosen] * leaves[:, ACTION]
+        exits, starts = exits / exits.sum().maximum(starts.sum()), starts / starts.sum()
         by_state = exits * leaves[:, STATE] / leaves[:, STATE:].sum(1).clamp(min=1e-300)
-        return Exits(observations, actions, by_state, exits - by_state, float(coverage.own_chance))
+        return Exits(observations, actions, episodes, starts, by_state, exits - by_state, float(coverage.own_chance))
 
     @property
     def chance(self) -> float:
         """That an episode ever leaves the logs, beyond the chance that one of their own does."""
         return max(0.0, float((self.by_state + self.by_action).sum()) - self.own_chance) / (1 - self.own_chance)
+
+    def by_episode(self, count: int) -> Tensor:
+        """Of the `chance`, and of the starts, the part that belongs to each of the logs' episodes, [count, 2]."""
+        exits = self.by_state + self.by_action
+        parts = torch.stack([exits * self.chance / exits.sum().clamp(min=1e-300), self.starts], 1)
+        return parts.new_zeros(count, 2).index_add(0, self.episodes, parts).cpu()
 
     @property
     def share_by_state(self) -> float:

@@ -10,6 +10,7 @@ from ..checks.summary import summarize
 from ..data.codebook import names_of
 from ..data.dataset import Dataset
 from ..data.transitions import episode_weights
+from ..inference.infer import Diagnosis
 from ..inference.records import About, Logs, Record
 from ..inference.scores import Scores
 from ..problem.problem import Problem
@@ -60,11 +61,12 @@ def logs_of(problem: Problem, data: Dataset) -> list[Logs]:
     ]
 
 
-def record_of(logs: Logs, sample: Sample, outcome: int, own: Scores, reliable: bool) -> Record:
+def record_of(logs: Logs, sample: Sample, outcome: int, own: Scores, reliable: bool, diagnosis: Diagnosis) -> Record:
     rows, shares = sample.rows, sample.shares[:, outcome]
     scores = shares.new_zeros(len(logs.units)).index_add(0, rows.first.cumsum(0) - 1, shares)
     columns = (x[rows.usable].cpu() for x in (sample.weights, sample.residuals[:, outcome], sample.departures))
     weights, residuals, departures = columns
     moved = float(own.gaps.get("weighing", 0.0)) * logs.masses  # as the whole value was, toward the model's
     gaps = {name: x.cpu() for name, x in own.gaps.items()}
-    return Record(logs, scores.cpu() + moved, weights, residuals, departures, gaps, reliable)
+    leaving = diagnosis.leaving[rows.episodes[rows.first].cpu()]
+    return Record(logs, scores.cpu() + moved, weights, residuals, departures, leaving, gaps, reliable)

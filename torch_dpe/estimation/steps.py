@@ -55,7 +55,7 @@ def value_from(
     diagnosis, results, scores = diagnose(problem, samples[chosen[0]]), [], []
     for outcome, (ladder, at) in enumerate(zip(ladders, chosen, strict=True)):
         result, own = infer_value(ladder, at, diagnosis, setting_of(problem, outcome))
-        record = record_of(logs[outcome], samples[at], outcome, own, result.reliable) if logs else None
+        record = record_of(logs[outcome], samples[at], outcome, own, result.reliable, diagnosis) if logs else None
         results.append(replace(result, _record=record))
         scores.append(own)
     return Valued(replace(results[0], costs=dict(zip(problem.data.cost_names, results[1:], strict=True))), scores)

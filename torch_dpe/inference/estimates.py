@@ -71,15 +71,6 @@ class Estimate:
         return self.summary
 
 
-@dataclass(frozen=True)
-class BeyondLogs:
-    """The policy's time in states, or with actions, that the logs lack."""
-
-    share: float
-    steps: float  # discounted, in one episode
-    outcomes: tuple[float, ...]  # the reward and the costs that the estimate credits to those steps
-
-
 @dataclass(frozen=True, repr=False)
 class Ranking:
     """Several policies' values on the same episodes, and their differences."""

@@ -26,6 +26,7 @@ class Diagnosis:
     numbers: dict[str, float]
     faults: list[str]  # each makes the estimate unreliable
     remarks: list[str]
+    leaving: Tensor  # [E, 2]: each episode's part of the chance of leaving the logs, and of the starts
     weights: Tensor  # on a sample of the rows, for plots
     distances: Tensor
 

@@ -58,6 +58,7 @@ class Record:
     weights: Tensor  # [N]: ω
     residuals: Tensor  # [N]: δ
     departures: Tensor  # [N, A]: a − τ(s), in standard deviations of the logs' exploration
+    leaving: Tensor  # [E, 2]: each episode's part of the chance of leaving the logs, and of the starts
     gaps: dict[str, Tensor]
     reliable: bool
 

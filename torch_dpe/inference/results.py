@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..report import page
 from .benchmarks import Benchmarks
 from .confounding import Confounding, Scenario, confounding, obstacle
-from .estimates import LOGGING, BeyondLogs, Estimate, Ranking, bullets, cost_lines, critical
+from .estimates import LOGGING, Estimate, Ranking, bullets, cost_lines, critical
 from .frames import as_frame
 from .records import About, Record
 from .subgroups import Bins, Subgroups, differences_by, values_by
@@ -32,7 +32,6 @@ class Evaluation(Estimate):
     sensitivity: list[tuple[Tensor, float, float]]  # (bandwidth, value, stderr) for each bandwidth tried
     weights: Tensor  # the importance weights of a sample of transitions, scaled to a mean size of one
     distances: Tensor  # for the same sample, |a − τ(s)| in standard deviations of the logs' exploration
-    beyond_logs: BeyondLogs | None = None  # set if leaving the logs is the only thing wrong
     _record: Record | About | None = field(default=None, compare=False)  # the second once it has been pickled
     _policy: str = field(default="", compare=False)  # in words, for the report
 

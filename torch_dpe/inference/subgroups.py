@@ -24,7 +24,7 @@ from .differences import infer_estimate, with_costs
 from .estimates import LOGGING, Estimate, Ranking, bullets
 from .frames import Leading, Row, as_frame, as_lines
 from .records import Logs, Record
-from .scores import Scores, effective_size
+from .scores import LEAVING, Scores, effective_size
 
 Bins = int | Sequence[float] | None
 Result = TypeVar("Result", Estimate, Ranking)
@@ -147,8 +147,13 @@ def _within(record: Record, chosen: Tensor, sound: bool) -> tuple[Estimate, Scor
         scores, weights = recalibrated(scores, masses, weights, record.residuals[rows], owners, curved, *level)
     kinds, place = units.unique(return_inverse=True)
     folds = place.new_zeros(len(kinds)).scatter(0, place, logs.folds[chosen])
-    errors = Scores(by_unit(scores, units, masses)[:, None], folds, record.gaps)
-    enough = effective_size(weights) >= thresholds.FEWEST_EFFECTIVE_ROWS
+    # The few episodes that leave the logs may all be in this subgroup.
+    chance, overall = (
+        float(x[:, 0].sum() / x[:, 1].sum().clamp(min=1e-300)) for x in (record.leaving[chosen], record.leaving)
+    )
+    unknown = record.gaps[LEAVING] * (chance / overall if overall else 1)
+    errors = Scores(by_unit(scores, units, masses)[:, None], folds, record.gaps | {LEAVING: unknown})
+    enough = effective_size(weights) >= thresholds.FEWEST_EFFECTIVE_ROWS and chance <= thresholds.MOST_LEAVING
     return _estimate(errors, record.reliable and enough and sound), errors
 
 

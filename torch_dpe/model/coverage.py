@@ -7,8 +7,10 @@ well as an edge. Training's roll-outs, the interval, `reliable` and `predict`'s 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,6 +64,18 @@ class Coverage:
         rarities = [chunked(of_fold(partial(_rarity, mixture, ends), k), points[x]) for k, x in enumerate(held)]
         edges, own_chance = edges_of(torch.cat(rarities), rows.episodes[torch.cat(held)])
         return Coverage(columns, ends, pool.warp, center, scale, mixture, edges.to(points), own_chance)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The first fold's, as plain copies on the CPU."""
+        found = vars(self) | vars(self.warp) | vars(self.mixture[only(0)])
+        return {name: x.cpu().clone() for name, x in found.items() if isinstance(x, Tensor)}
+
+    @staticmethod
+    def from_tensors(tensors: Mapping[str, Tensor]) -> Coverage:
+        def built(kind: Any, **given: Any) -> Any:
+            return kind(**{x.name: tensors[x.name] for x in fields(kind) if x.name not in given}, **given)
+
+        return built(Coverage, warp=built(Warp), mixture=built(Whitened))
 
     def rarity(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
         """Of each block, [K, n, 3], where 1 is the edge of the logs."""

@@ -25,11 +25,11 @@ class Origin:
     summaries: dict[str, Tensor] = field(default_factory=dict)  # a run's folder keeps whichever there are
 
     @staticmethod
-    def of(logs: Dataset, training: Dataset | None = None) -> Origin:
+    def of(logs: Dataset, training: Dataset | None = None, summaries: dict[str, Tensor] | None = None) -> Origin:
         if training is None:
-            return Origin(codebook_of(logs))
+            return Origin(codebook_of(logs), summaries or {})
         hashes = row_hashes(training.observations, training.actions, training.rewards)
-        return Origin(codebook_of(logs), sketch.sketch_of(hashes))
+        return Origin(codebook_of(logs), (summaries or {}) | sketch.sketch_of(hashes))
 
     @staticmethod
     def upgraded(codebook: Codebook, hashes: np.ndarray | None) -> Origin:

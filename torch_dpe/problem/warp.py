@@ -24,7 +24,9 @@ class Warp:
         found = []
         for column, kept in zip(actions.double().T, inside.T, strict=True):
             origin, values, best = column.min(), column[kept].sort().values, (0.0, 0.0, 1.0)
-            for share in (0.02, 0.1, 0.3) if len(values.unique()) > thresholds.FEW_LEVELS else ():
+            # A control that runs from well below zero, as a torque does, is no amount, however it leans to one end.
+            amount = len(values.unique()) > thresholds.FEW_LEVELS and -origin < column.max() / 4
+            for share in (0.02, 0.1, 0.3) if amount else ():
                 if (width := values[int(share * len(values))] - origin) > 0:
                     slopes = torch.hypot(values - origin, width)
                     gain = (values.std() / ((values - origin) / width).asinh().std()).log() - slopes.log().mean()

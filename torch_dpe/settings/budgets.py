@@ -122,7 +122,3 @@ PLOTTED_ROWS = 5000
 CURVE_POINTS = 20  # the most in a grid that was not given
 BAND_DRAWS = 20_000  # for a curve's simultaneous band
 BENCHMARK_ROWS = 20_000  # on which the observed columns' strength as confounders is measured
-
-# What a run remembers of its logs
-KEPT_STATES = 2048  # of each half of the episodes, against which new rows are held
-KEPT_HASHES = 65_536  # of the rows that trained it

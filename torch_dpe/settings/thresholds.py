@@ -69,8 +69,6 @@ LUCKY_GAIN = 2 * 1.96**2  # variances: the squared gain that shared luck alone r
 SAFE_POINTS = (3 / 8, 3 / 32, 3 / 128)  # shares of the rounds; the actor moves fastest at first
 SAFE_POINTS_UNDER_LIMITS = (7 / 8, 3 / 8, 3 / 32)  # a limit that is only just missed needs only a small step back
 SAFE_STEPS = (1.0, 1.6, 2.5)  # multiples of such a point, which are tried in turn for as long as they pass
-MOST_BOUNDED_SHARE = 0.5  # of the policy's time outside the logs, up to which a lower bound may stand for its value
-POOR_REWARDS = 0.05  # the share of logged rewards that are worse than what such time is counted as earning
 
 # An imitation replaces the clone if its errors on rows set aside are smaller by this share
 CLEAR_IMITATION = 0.02

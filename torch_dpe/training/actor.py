@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -86,6 +87,11 @@ class Actor(nn.Module):
         actor.center, actor.scale = observations.mean(0).to(dtype), spread(observations).to(dtype)
         actor.columns, actor.levels = columns, logged_levels(pool.support.clip(actions[pool.rows.usable]).to(dtype))
         return actor
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "parts" not in state:  # an earlier release pickled it
+            vars(self).update(vars(Actor.of(self.state_dict(), state.get("columns")).train(self.training)))
 
     def standard(self, observations: Tensor) -> Tensor:
         return ((observations - self.center) / self.scale).to(self.center.dtype)

@@ -201,7 +201,12 @@ class Ascent:
             doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
             bend = curvature(q, forces, guard, generator) * visits_in_reach(problem)
             climber.ascend(turn, Ground(forces, guard, doubt, bend, room), generator, follow)
-        if self.starts_from_clone and climber.imitation and climber.imitation.actor.parts > 1 and 2 * turn < config.rounds:
+        if (
+            self.starts_from_clone
+            and climber.imitation
+            and climber.imitation.actor.parts > 1
+            and 2 * turn < config.rounds
+        ):
             ways = climber.imitation(forces.observations)
             values = torch.stack([q(guard.warp.inverse(x).to(forces.actions), ALL) for x in ways.means.unbind(1)], 1)
             climber.choose(forces.observations, best_ways(values, ways, thresholds.DOUBT * error), generator)
@@ -224,7 +229,9 @@ class Ascent:
         )
         states = (state, *state.get("understudies", ()))
         if self.starts_from_clone:
-            self._cast([Actor.of(x["policy"], self.objective.data.columns).to(self.objective.problem.device) for x in states])
+            self._cast(
+                [Actor.of(x["policy"], self.objective.data.columns).to(self.objective.problem.device) for x in states]
+            )
         start = copy.deepcopy(self.actor.inner)
         for climber, own in zip((self.actor, *self.understudies), states, strict=True):
             climber.load_state_dict(own)

@@ -156,7 +156,9 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
     None if the logs go one way and the clone is as good.
     """
     rows, generator, imitation = pool.rows, pool.generator("imitation"), Imitation(start, pool)
-    observations, actions = (x.to(start.center) for x in (rows.observations, pool.warp(pool.support.clip(rows.actions))))
+    observations, actions = (
+        x.to(start.center) for x in (rows.observations, pool.warp(pool.support.clip(rows.actions)))
+    )
     aside = torch.rand(len(rows), generator=generator).to(weights) < budgets.VALIDATION_SHARE / 2
     held, drawn = evenly(weights * aside, budgets.VALIDATION_ROWS), evenly(weights * ~aside, 4 * len(rows))
     jitter = budgets.JITTER * spread(observations)

@@ -34,6 +34,7 @@ from .config import Config, Settings
 from .fallback import Given
 from .folder import RunFolder, as_it_began
 from .interrupts import deferred_interrupts
+from .marks import summary_of
 from .run import Run
 from .saving import rebuilds
 from .verdict import Judge
@@ -82,7 +83,7 @@ def train(
         _check_env(env, data)
 
     with ExitStack() as stack:
-        folder, origin = None, Origin.of(logs, training)
+        folder, origin = None, Origin.of(logs, training, summary_of(ascent.objective.problem.pool))
         if config.out is not None:
             identity = {
                 "the starting policy": _fingerprint(ascent, policy),

@@ -14,6 +14,7 @@ from ..data.codebook import Codebook
 from ..policies.origin import Origin
 from . import storage
 from .layout import CONFIG, OLD_SAMPLE, POLICY, RESULT, SAFE_POLICY
+from .marks import summary_of_rows
 
 SAMPLE = "sample of the logs"  # the kind of that file
 
@@ -30,7 +31,9 @@ def result_in(folder: Path) -> dict[str, Any]:
 def origin(folder: Path, book: Codebook) -> Origin:
     if not (folder / OLD_SAMPLE).is_file():
         return Origin(book)
-    return Origin.upgraded(book, storage.read(folder / OLD_SAMPLE, SAMPLE)["hashes"].numpy())
+    sample = storage.read(folder / OLD_SAMPLE, SAMPLE)
+    sketched = Origin.upgraded(book, sample["hashes"].numpy()).summaries
+    return Origin(book, sketched | summary_of_rows(torch.cat(sample["states"]), None))
 
 
 def upgraded_policy(saved: dict[str, Any], file: Path) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.codebook import bounds_in, kept_codebook
+from ..data.dataset import Dataset
 from ..errors import InputError, require
 from ..loading.load import load
 from ..loading.unlabelled import NewRows, read_new_rows
@@ -16,8 +17,8 @@ from ..policies.adapting import for_columns
 from ..policies.origin import Origin, origin_of
 from ..policies.shifts import CANNOT_ACT, Shift
 from ..policies.wrapping import Policy
-from ..settings import thresholds
 from .choosing import chosen_policy
+from .marks import summary_of_rows, unlike
 from .restricted import Restricted
 
 UNLIKE = "unlike_logs"
@@ -60,24 +61,11 @@ def predict(
         source.check_blanks(rows.observations, book)
         source.check_rules(rows.observations, "the table")
     actions = _actions(Policy(for_columns(source, book), len(book["action_names"])), rows, bounds_in(book))
-    marks = unlike(rows.observations, origin)
-    if "action_ranges" in book:
-        marks |= _outside(actions.detach().cpu(), book["action_ranges"])
+    marks = unlike(rows.observations, actions.detach().cpu(), origin)
     if origin.verdict not in (None, "better"):
         warnings.warn(_UNVOUCHED.format(origin.verdict), stacklevel=3)
     columns = [*rows.kept, *actions.numpy(force=True).T, marks.numpy()]
     return pandas.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
-
-
-def unlike(observations: Tensor, origin: Origin) -> Tensor:
-    """Which rows have a value beyond the logged range."""
-    return _outside(observations, origin.codebook["observation_ranges"])
-
-
-def _outside(values: Tensor, ranges: list[list[float]]) -> Tensor:
-    low, high = values.new_tensor(ranges)
-    margin = thresholds.BEYOND_LOGGED_RANGE * (high - low) + 1e-6 * high.abs()
-    return ((values < low - margin) | (values > high + margin)).any(1)
 
 
 def _origin(policy: Any, like: Any) -> Origin:
@@ -92,12 +80,16 @@ def _origin(policy: Any, like: Any) -> Origin:
         return own
     book = kept_codebook(like)
     # An export's verdict is on that policy, and not on this one.
-    given = Origin.of(load(like)) if book is None else Origin(book).judged(None)
+    given = _origin_of_logs(load(like)) if book is None else Origin(book).judged(None)
     names = given.codebook["observation_names"]
     expected = own.codebook["observation_names"] if own else getattr(policy, "columns", None)
     if isinstance(expected, list) and expected != names:
         raise InputError(f"The policy was trained on the columns {expected}, but like= has {names}. Give its own data.")
     return own or given
+
+
+def _origin_of_logs(data: Dataset) -> Origin:
+    return Origin.of(data, summaries=summary_of_rows(data.observations, data.actions))
 
 
 def _actions(policy: Policy, rows: NewRows, bounds: list[list[float]] | None) -> Tensor:

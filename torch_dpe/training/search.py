@@ -52,6 +52,6 @@ def leaps(q: Values, forces: Forces, guard: Guard, least: float) -> Tensor | Non
 
 
 def best_ways(values: Tensor, ways: Ways, noise: float) -> Tensor:
-    """The shares [n, P] that the parts should have: the logs', tipped by the parts' `values` as far as those are clear."""
+    """The shares [n, P] for the parts: the logs', tipped by the parts' `values` as far as those are clear."""
     rare = ways.log_shares < math.log(thresholds.RAREST_WAY)
     return (ways.log_shares + values / max(noise, 1e-30)).masked_fill(rare, -torch.inf).softmax(1)

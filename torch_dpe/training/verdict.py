@@ -88,7 +88,10 @@ class Judgement:
 
 
 class Judge:
-    """It scores the episodes that were `held_out`, or all of them. Its q and w are new, and have no caution in them."""
+    """It scores the episodes that were `held_out`, or all of them.
+
+    An actor finds the mistakes of whatever it climbs, so every fit here is new, from other draws, and has no caution.
+    """
 
     def __init__(
         self,
@@ -99,15 +102,11 @@ class Judge:
         limits: Mapping[str, Any],
         baseline: Any,
     ) -> None:
-        self.problem = Problem.of(data, options, scored=held_out)
+        problem = Problem.of(data, options, scored=held_out)  # in the same folds, which the understudies never saw
+        self.problem = replace(problem, pool=replace(problem.pool, seed=-1 - options.seed))
         self.limits = limits
         self.partial = held_out is not None
         self.learner, self.logs = Learner(self.problem), logs_of(self.problem, data)
-        if (self.learner.networks.model is None) == (trained.networks.model is None):  # no policy changes these
-            shared = {
-                name: x for name, x in trained.networks.state_dict().items() if not name.startswith(("q.", "ratio."))
-            }
-            self.learner.networks.load_state_dict(shared)
         whole = Problem.of(data, options) if self.partial else trained.problem
         self.everyone = logging_value(whole, trained.settings)
         self.baseline = None if baseline is None else checked(self.problem, baseline)
