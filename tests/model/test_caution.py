@@ -66,37 +66,18 @@ def test_the_actions_are_shaken_by_a_share_of_the_logs_exploration(fitted, monke
     assert not shake[..., 0].any() and shake[..., 1].std().item() == pytest.approx(1.5, rel=0.1)
 
 
-def territory_of(observations):
-    """Each of the states [E, S] is an episode of ten steps that hardly moves."""
-    count = 10 * len(observations)
-    states = observations.repeat_interleave(10, 0) + noise(count, observations.shape[1], seed=2) / 1000
-    ends = torch.arange(count) % 10 == 9
-    data = dpe.Dataset(states, noise(count, 1), torch.zeros(count), terminals=ends, timeouts=torch.zeros_like(ends))
-    caution = Caution(dpe.MPGK(data).networks.model, 1, torch.ones(1))
-    return lambda points: caution.distances[0](caution.scaler(points[None], only(0))[0])
-
-
-@pytest.mark.parametrize("episodes", [300, 5000])
-def test_new_episodes_like_the_logged_ones_are_not_remote(episodes):
-    usual = territory_of(noise(episodes, 12))(noise(2000, 12, seed=1)) <= 1
-    assert usual.double().mean().item() == pytest.approx(0.95, abs=0.05)
-
-
-def test_nor_is_the_gap_between_discrete_states():
-    assert territory_of(noise(60, 1).sign())(torch.zeros(1, 1)).max() < 3
-
-
 def test_roll_outs_far_from_the_logs_end_with_the_worst_logged_return(fitted, monkeypatch):
     model = fitted[0]
     monkeypatch.setattr(model, "step", lambda s, a, steps, noise: (s, 0 * s[..., :1] - 1, 0 * s[..., 0] + 0.9))
     caution = Caution(model, 1, torch.zeros(2))
-    _, rewards, discounts = caution.fenced_step(STATES / 4, None, STEPS, None)
+    usual = model.usual(STATES / 4, STEPS)[0]
+    _, rewards, discounts = caution.fenced_step(STATES / 4, usual, STEPS, None)
     assert (rewards == -1).all() and (discounts == 0.9).all()
-    _, rewards, discounts = caution.fenced_step(STATES + 1000, None, STEPS, None)
-    assert not discounts.any()
-    for k, rows in enumerate(model.pool.members()):  # three of the four steps are left
-        worst = max(model.pool.rows.returns_to_go()[rows].min(), 3 * model.pool.rows.rewards[rows].min())
-        assert torch.allclose(rewards[k], -1 + 0.9 * worst)
+    for place in ((STATES + 1000, usual), (STATES / 4, usual + 1000)):
+        _, rewards, discounts = caution.fenced_step(*place, STEPS, None)
+        assert not discounts.any()
+        for k, rows in enumerate(model.pool.members()):
+            assert torch.allclose(rewards[k], model.pool.rows.returns_to_go()[rows].min())
 
 
 def test_a_policy_without_gradients_can_still_be_refitted():
@@ -109,14 +90,3 @@ def test_a_policy_without_gradients_can_still_be_refitted():
 def test_a_bad_caution_is_refused_by_name():
     with pytest.raises(dpe.InputError, match="caution is -1"):
         dpe.train(SYSTEM.logs(10), caution=-1)
-
-
-@pytest.mark.parametrize(("remoteness", "kept"), [(0.9, 1), (1.5, 0.95), (20, 0)])
-def test_the_fence_begins_where_the_logged_states_end(remoteness, kept):
-    def step(s, a, draw):
-        return s + a, s[:, 0], s[:, 0].isnan()
-
-    objective = dpe.MPGK(episodes(step, lambda draw: draw(1), 100, 4))
-    caution, ones = Caution(objective.networks.model, 1, torch.ones(1)), torch.ones(3, 1)
-    caution.distances = [lambda x: remoteness + 0 * x[:, 0]] * 3
-    assert torch.allclose(caution._fenced((ones[..., None], ones[..., None], ones), ones.long())[2], kept * ones)

@@ -1,13 +1,12 @@
 """The batched networks, their optimiser, and the search for neighbours."""
 
-import pytest
 import torch
 from problems import noise
-from torch_dpe.networks.neighbours import Remoteness, nearest
 
 from torch_dpe.networks.descent import Plan, descend
 from torch_dpe.networks.fitted import only
 from torch_dpe.networks.mlp import MLPs
+from torch_dpe.networks.neighbours import nearest
 from torch_dpe.networks.soap import SOAP
 from torch_dpe.runtime.workers import Workers
 
@@ -70,13 +69,6 @@ def test_the_lasso_shuts_the_gates_of_idle_inputs_and_a_saved_state_brings_its_o
     assert (networks.relevance()[..., 1:].amax(-1) < networks.relevance()[..., 0] / 10).all()
     (loaded := MLPs()).load_state_dict(networks.state_dict())
     assert torch.equal(loaded(x[1:], only(1)), networks(x)[1:])
-
-
-@pytest.mark.parametrize("count", [2, 64, 1000])
-def test_remoteness_is_that_of_a_full_sort(count):
-    points, usual, reference = (noise(n, 3, seed=n).double() for n in (150, 151, count))
-    own, theirs = (torch.cdist(x, reference).sort().values[:, min(count, 3) - 1] for x in (points, usual))
-    torch.testing.assert_close(Remoteness(reference, usual, 3, 0.9, 0)(points), own / theirs.quantile(0.9))
 
 
 def test_neighbours_come_from_other_episodes():

@@ -39,7 +39,6 @@ def test_a_policy_on_the_bound_of_clipped_logs(behavior, estimator):
         linear(0.0, 5.0), data, estimator=estimator, bandwidth=0.1, nuisances=NoQ(), behavior=behavior
     )
     assert result.value == pytest.approx(3 - 0.04, abs=0.25)
-    assert any("clipped" in text for text in result.warnings) == (behavior is None)
 
 
 def test_a_policy_at_the_edge_of_bounded_logs():

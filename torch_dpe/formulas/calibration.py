@@ -59,13 +59,14 @@ def imbalance(starts: Tensor, at_policy: Tensor, differences: Tensor, weights: T
     return (starts @ at_policy)[:, None] - differences.T @ weights
 
 
-def jackknife(estimates: Tensor) -> Tensor:
+def jackknife(estimates: Tensor, sizes: Tensor) -> Tensor:
     """From the estimate on all the rows and then those that each leave one group out, one whose 1/n bias is gone.
 
-    The sums that calibrate a row's weight include that row's own successor, which is such a bias.
+    The sums that calibrate a row's weight include that row's own successor, which is such a bias. Each estimate counts
+    by the size of its sample (Busing et al.), so that a plain mean stays as it is however unequal the groups are.
     """
     whole, partial = estimates[0], estimates[1:]
-    return whole + (len(partial) - 1) * (whole - partial.mean(0)) if len(partial) else whole
+    return whole + torch.tensordot(sizes[1:] / sizes[0], whole - partial, 1)
 
 
 def omitted(sums: Tensor) -> Tensor:
@@ -142,7 +143,7 @@ def calibrate(terms: Terms) -> Calibration:
     stages = TwoStages.of(mass, gram, flow)
     errors, by_the_others = stages.errors(torch.cat([projected, omitted(projected)], -1), budgets.RIDGE).chunk(2, -1)
     looser = stages.errors(projected, budgets.RIDGE / 10)
-    estimates, loose = (jackknife((plain + left.mT @ x) / episodes[:, None, None]) for x in (errors, looser))
+    estimates, loose = (jackknife((plain + left.mT @ x) / episodes[:, None, None], episodes) for x in (errors, looser))
     solver = TwoStages(stages.normal[0], stages.first[0]).solver(budgets.RIDGE)
     moves, without = focus[:, None] * times(basis.logged, solver.T @ left[0]), errors[left_out.cumsum(0) * left_out]
 

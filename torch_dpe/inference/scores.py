@@ -25,8 +25,9 @@ class Scores:
     def __sub__(self, other: Scores) -> Scores:
         zero = self.total.new_zeros(self.total.shape[1])
         gaps = {name: self.gaps.get(name, zero) - other.gaps.get(name, zero) for name in self.gaps | other.gaps}
-        if LEAVING in gaps and other is not self:  # two policies may leave the logs for quite different fates
+        if other is not self:  # two policies may leave the logs for quite different fates
             gaps[LEAVING] = self.gaps.get(LEAVING, zero) + other.gaps.get(LEAVING, zero)
+            gaps["rounding"] = torch.finfo(torch.float32).eps * self.total.abs().mean(0)
         return Scores(self.total - other.total, self.folds, gaps)
 
     def column(self, at: int | slice) -> Scores:
