@@ -32,7 +32,14 @@ def test_the_moved_weights_balance_the_basis_and_give_the_estimate_of_lstd(seed)
 def test_the_jackknife_turns_the_biased_variance_into_the_unbiased_one():
     x = noise(12).double()
     estimates = torch.stack([x.var(correction=0), *(x[torch.arange(12) != i].var(correction=0) for i in range(12))])
-    torch.testing.assert_close(calibration.jackknife(estimates), x.var())
+    torch.testing.assert_close(calibration.jackknife(estimates, len(x) - (torch.arange(len(x) + 1) > 0).to(x)), x.var())
+
+
+def test_the_jackknife_leaves_a_mean_as_it_is_however_unequal_the_groups():
+    x = torch.arange(20.0).double() ** 2
+    samples = [x, x[2:], torch.cat([x[:2], x[7:]]), x[:7]]
+    estimates, sizes = torch.stack([y.mean() for y in samples]), torch.tensor([len(y) for y in samples]).double()
+    torch.testing.assert_close(calibration.jackknife(estimates, sizes), x.mean())
 
 
 def test_each_group_is_weighted_by_the_moves_that_the_others_give():

@@ -227,7 +227,7 @@ def test_what_the_fit_misses_of_the_state_does_not_pass_for_an_effect_of_the_act
         return dpe.compare({"p": lambda s: demand(s) + 0.5}, data, bandwidth=0.4, nuisances="sieve").difference("p")
 
     found = gain()
-    monkeypatch.setattr("torch_dpe.model.usual.Usual.metric", lambda *_: None)
+    monkeypatch.setattr("torch_dpe.estimation.folds.FoldRows.neighbours", property(lambda x: 0 * x.index[:, None] - 1))
     assert covers(found, 0) and abs(found.value) < 0.85 * abs(gain().value)
 
 
@@ -255,8 +255,8 @@ def test_w_does_not_blow_up_where_a_long_horizon_leaves_few_rows_for_each_step()
 def test_a_correction_that_is_noisier_than_one_episode_is_left_out_and_not_reliable(size, reliable):
     corrections, folds = 1 + size * torch.tensor([[-1.0], [1.0]]).repeat(50, 1).double(), torch.arange(100) // 50
     rung = Rung(torch.ones(1), Scores(3 + corrections, folds, {"model": torch.zeros(1)}), corrections)
-    sound = Diagnosis({}, [], [], None, torch.ones(1), torch.ones(1))
-    result, _ = infer_value([rung], 0, sound, Setting("mdr", True, True, (-100, 100), spread=2.0))
+    sound = Diagnosis({"leaving": 0.0}, [], [], [], torch.zeros(100, 2), torch.ones(1), torch.ones(1))
+    result, _ = infer_value([rung], 0, sound, Setting("mdr", True, True, (-100, 100), spread=2.0, extent=8.0))
     assert result.reliable == reliable and result.value == pytest.approx(4 if reliable else 3)
     assert any("less than one episode" in x for x in result.warnings) != reliable
 
@@ -294,7 +294,7 @@ def test_the_jackknife_removes_the_bias_of_weights_that_saw_their_own_successors
 
     truth = sum(1.5 * (1 - 0.9**t) for t in range(12))
     corrected = mean_error()
-    monkeypatch.setattr("torch_dpe.formulas.calibration.jackknife", lambda estimates: estimates[0])
+    monkeypatch.setattr("torch_dpe.formulas.calibration.jackknife", lambda estimates, sizes: estimates[0])
     assert abs(corrected) < abs(mean_error()) / 2
 
 

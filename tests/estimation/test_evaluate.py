@@ -110,7 +110,7 @@ def test_a_policy_that_drifts_out_of_the_logged_states_is_flagged():
         | {"log_probs": torch.distributions.Normal(0, 1).log_prob(actions).flatten()}
     )
     result = dpe.compare({"drifts": linear(0.0, 1.2), "stays": linear(-0.1)}, data)
-    assert "state coverage" in " ".join(result["drifts"].warnings) and not result["drifts"].reliable
+    assert "states unlike any" in " ".join(result["drifts"].warnings) and not result["drifts"].reliable
     assert result["stays"].reliable and result.verdict("drifts") == "unreliable"
 
 

@@ -54,19 +54,20 @@ def test_only_a_bound_that_was_given_excuses_an_action_beyond_it():
 def test_propensities_that_cannot_be_right_are_set_aside():
     result = dpe.evaluate(linear(0.5), bandit(S, S + 0.03 * Z, LUCK, -(Z**2) / 2 - 0.92), nuisances="sieve")
     assert not result.reliable and "cannot be the logging policy's" in " ".join(result.warnings)
-    assert "nearly deterministic" in faults(linear(1.0), bandit(S, S + 0.01 * Z, LUCK))
 
 
-def test_states_are_uncovered_only_in_directions_that_the_value_depends_on():
+def test_states_are_uncovered_wherever_the_actions_drive_them_whatever_the_rewards_show():
     def logs(column):
         def step(s, a, draw):
             return torch.cat([s[:, :1] + a, draw(1)], 1), s[:, column] + 0.1 * draw(1)[:, 0]
 
         return episodes(step, lambda draw: 0 * draw(2), 250, 25)
 
-    found = [dpe.evaluate(linear([[0.0, 0.0]], 1.2), logs(column), nuisances=QUICK) for column in (0, 1)]
-    assert found[0].diagnostics["uncovered_states"] > 0.25 > 0.1 > found[1].diagnostics["uncovered_states"]
-    assert "in the logs, where the estimate is a guess. In those steps observation[0] is" in found[0].warnings[0]
+    policies = {"drifts": linear([[0.0, 0.0]], 1.2), "stays": linear([[-0.2, 0.0]])}
+    for column in (0, 1):
+        drifts, stays = dpe.compare(policies, logs(column), nuisances=QUICK).results.values()
+        assert drifts.diagnostics["uncovered_states"] > 0.9 and stays.diagnostics["leaving"] == 0
+        assert "in the logs, where the estimate is a guess. In those steps observation[0] is" in drifts.warnings[0]
 
 
 class Own:

@@ -72,17 +72,19 @@ def test_rows_keep_their_labels(run, tmp_path):
         dpe.predict(1, tmp_path / "one.csv", like=dpe.load(TABLE, **ROLES | {"observations": "Weight (kg)"}))
 
 
-def test_the_last_round_is_taken_if_asked(run):
-    assert (doses(run.safe_policy) != doses(run.policy)).any()
+def test_the_last_round_is_taken_if_asked(tmp_path):
+    run = dpe.train(DATA, out=tmp_path, baseline=28, **BRIEF | {"rounds": 0})
+    assert (doses(run.policy) != 28).any()
     for source in (run, run.config.out):
-        assert (dpe.predict(source, NEW, safe=True)[DOSE] == doses(run.safe_policy)).all()
-        assert (dpe.predict(source, NEW, safe=False)[DOSE] == doses(run.policy)).all()
+        assert (dpe.predict(source, NEW, safe=True)[DOSE] == 28).all()
+        with pytest.warns(UserWarning, match="nothing vouches"):
+            assert (dpe.predict(source, NEW, safe=False)[DOSE] == doses(run.policy)).all()
 
 
 def test_rows_are_marked_for_a_value_out_of_range_or_a_mix_that_never_occurs():
     def people(seed):
-        height, noise = np.random.default_rng(seed).normal(size=(2, 1000))
-        return pd.DataFrame({"height": height, "weight": height + 0.2 * noise, "dose": noise, "y": 0})
+        height, noise, dose = np.random.default_rng(seed).normal(size=(3, 1000))
+        return pd.DataFrame({"height": height, "weight": height + 0.2 * noise, "dose": dose, "y": 0})
 
     data = dpe.load(people(0), observations=["height", "weight"], actions="dose", rewards="y")
     rows = pd.DataFrame({"height": [0, 1.5, 1.5, 30], "weight": [0, 1.5, -1.5, 30]})

@@ -97,15 +97,16 @@ def diagnose(problem: Problem, sample: Sample) -> Diagnosis:
     if nuisances.q.drift is not None:
         numbers["drift"] = float(nuisances.q.drift.mean().abs()) / setting_of(problem, 0).spread
     faults = [text.format(numbers[name]) for name, bad, text in _FAULTS if name in numbers and bad(numbers[name])]
-    if exits.chance > thresholds.MOST_LEAVING:
-        faults.insert(0, _of_leaving(problem, exits))
+    of_leaving = [_of_leaving(problem, exits)] if exits.chance > thresholds.MOST_LEAVING else []
     of_the_logs, remarks = _of_the_problem(problem)
     usable = rows.usable.nonzero()[:, 0]
     shown = usable[:: math.ceil(len(usable) / budgets.PLOTTED_ROWS)]
     weights = sample.weights[shown] / sample.weights[usable].abs().mean().clamp(min=1e-300)
     plotted = (x.float().cpu() for x in (weights, sample.departures[shown].norm(dim=1)))
     leaving = exits.by_episode(problem.data.num_episodes)
-    return Diagnosis(numbers, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], leaving, *plotted)
+    return Diagnosis(
+        numbers, of_leaving, faults + of_the_logs, [*remarks, *nuisances.behavior.remarks], leaving, *plotted
+    )
 
 
 def _of_leaving(problem: Problem, exits: overlap.Exits) -> str:

@@ -46,8 +46,8 @@ class Exits:
 
         if audit is not None and pool.sequential:
             path = audit.path
-            places = (x[:-1].transpose(0, 1).flatten(1, 2) for x in (path.observations, path.steps))
-            each = [judged(k, *place, None) for k, place in enumerate(zip(*places, strict=True))]
+            states, steps = (x[:-1].transpose(0, 1).flatten(1, 2) for x in (path.observations, path.steps))
+            each = [judged(k, states[k], steps[k], None) for k in range(pool.folds)]
             observations, actions, leaves = map(torch.cat, zip(*each, strict=True))
             outside = leaves[:, STATE:].amax(1).view(pool.folds, len(path.discounts), -1).transpose(0, 1)
             first = torch.zeros_like(outside).index_fill(0, path.steps.new_zeros(1), 1)

@@ -54,8 +54,11 @@ def value_from(
     chosen = [choose(ladder, problem.options.bandwidth) for ladder in ladders]
     diagnosis, results, scores = diagnose(problem, samples[chosen[0]]), [], []
     for outcome, (ladder, at) in enumerate(zip(ladders, chosen, strict=True)):
-        result, own = infer_value(ladder, at, diagnosis, setting_of(problem, outcome))
-        record = record_of(logs[outcome], samples[at], outcome, own, result.reliable, diagnosis) if logs else None
+        result, own = infer_value(ladder, at, diagnosis, setting := setting_of(problem, outcome))
+        record = None
+        if logs:  # a subgroup answers for its own episodes that leave the logs, and for all the other faults
+            sound = infer_value(ladder, at, replace(diagnosis, of_leaving=[]), setting)[0].reliable
+            record = record_of(logs[outcome], samples[at], outcome, own, sound, diagnosis)
         results.append(replace(result, _record=record))
         scores.append(own)
     return Valued(replace(results[0], costs=dict(zip(problem.data.cost_names, results[1:], strict=True))), scores)

@@ -24,11 +24,17 @@ class Diagnosis:
     """Whether an estimate can be trusted."""
 
     numbers: dict[str, float]
-    faults: list[str]  # each makes the estimate unreliable
+    of_leaving: list[str]  # the fault of leaving the logs, if there is one
+    others: list[str]  # the other faults
     remarks: list[str]
     leaving: Tensor  # [E, 2]: each episode's part of the chance of leaving the logs, and of the starts
     weights: Tensor  # on a sample of the rows, for plots
     distances: Tensor
+
+    @property
+    def faults(self) -> list[str]:
+        """Each makes the estimate unreliable."""
+        return self.of_leaving + self.others
 
 
 @dataclass(frozen=True)

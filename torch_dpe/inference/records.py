@@ -60,7 +60,7 @@ class Record:
     departures: Tensor  # [N, A]: a − τ(s), in standard deviations of the logs' exploration
     leaving: Tensor  # [E, 2]: each episode's part of the chance of leaving the logs, and of the starts
     gaps: dict[str, Tensor]
-    reliable: bool
+    reliable: bool  # but for leaving the logs
 
     def __reduce__(self) -> tuple[Any, ...]:
         return About, astuple(self.logs.about)

@@ -57,10 +57,17 @@ class Rollouts:
 
 
 def roll(
-    step: Step, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
+    step: Step,
+    target: Target,
+    observations: Tensor,
+    steps: Tensor,
+    length: int,
+    generator: torch.Generator,
+    first: Tensor | None = None,
 ) -> Rollouts:
-    """Follow the target from observations [K, n, S] at steps [K, n]."""
-    visited, moves = [(observations, target.sample(observations, steps, generator), steps)], []
+    """Follow the target from observations [K, n, S] at steps [K, n], after the `first` actions if they are given."""
+    first = target.sample(observations, steps, generator) if first is None else first
+    visited, moves = [(observations, first, steps)], []
     for _ in range(length):
         stop_if_cancelled()
         uniform = torch.rand(steps.shape, generator=generator).to(observations)

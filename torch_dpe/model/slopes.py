@@ -5,15 +5,16 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..data.transitions import Transitions
 from ..errors import InputError
 from ..networks.fitted import ALL
-from ..networks.tensors import capped
+from ..networks.tensors import capped, spread
 from ..policies.wrapping import Policy
 from ..problem.target import Target
 from ..settings import budgets
 from .columns import Columns
 from .outcomes import Outcomes
-from .rollouts import Critic, Rollouts, Step
+from .rollouts import Critic, Rollouts, Step, roll
 
 
 @torch.enable_grad()
@@ -69,3 +70,18 @@ def _secants(columns: Columns, chosen: list[int], q: Critic, target: Target, sta
     steps = steps.repeat_interleave(2 * len(chosen), 1)
     values = q(moved, target.each(Policy.act, moved, steps, ALL), steps).view(*levels.shape, -1)
     return values.diff(dim=-2)[..., 0, :] / levels.diff()
+
+
+def agreement(model: Outcomes, q: Critic, target: Target, rows: Transitions, generator: torch.Generator) -> float:
+    """The correlation between the folds' slopes of the value, at the same logged steps. 0 if it is negative.
+
+    It is near 1 where the model knows what an action does, and near 0 where small errors swamp that, as in a gait.
+    """
+    folds = model.pool.folds
+    states, actions, steps = (x.expand(folds, *x.shape) for x in (rows.observations, rows.actions, rows.steps))
+    with torch.no_grad():
+        first = model.pool.support.clip(actions)
+        path = roll(model.step, target, states, steps, budgets.AGREEMENT_LENGTH, generator, first)
+    slopes = action_slopes(model.step, model, q, target, path, 0, budgets.TRACE)[0] * spread(rows.actions)
+    units = torch.nn.functional.normalize(slopes.flatten(1), dim=1)
+    return float((units * units.roll(1, 0)).sum(1).mean().clamp(min=0))

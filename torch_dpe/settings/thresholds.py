@@ -70,8 +70,8 @@ SAFE_POINTS = (3 / 8, 3 / 32, 3 / 128)  # shares of the rounds; the actor moves 
 SAFE_POINTS_UNDER_LIMITS = (7 / 8, 3 / 8, 3 / 32)  # a limit that is only just missed needs only a small step back
 SAFE_STEPS = (1.0, 1.6, 2.5)  # multiples of such a point, which are tried in turn for as long as they pass
 
-# An imitation replaces the clone if its errors on rows set aside are smaller by this share
-CLEAR_IMITATION = 0.02
+# An imitation replaces the clone if its squared errors on rows set aside are surely smaller by this share
+CLEAR_IMITATION = 0.03
 
 # The guard in training
 RAREST_WAY = 0.03  # the least share of the logs in a state that must act in a way, for an actor to choose it

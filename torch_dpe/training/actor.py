@@ -27,8 +27,8 @@ class Perceptron(nn.ModuleList):
 
 
 def initialise(module: nn.Module, generator: torch.Generator) -> None:
-    for layer in module.modules():
-        for parameter in layer.parameters() if isinstance(layer, nn.Linear) else ():
+    for layer in (x for x in module.modules() if isinstance(x, nn.Linear)):
+        for parameter in layer.parameters():
             nn.init.uniform_(parameter, -(layer.in_features**-0.5), layer.in_features**-0.5, generator=generator)
 
 

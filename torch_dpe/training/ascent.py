@@ -26,9 +26,11 @@ from ..estimation.mpgk import MPGK
 from ..estimation.pulls import visits_in_reach
 from ..estimation.solution import Solution, linearise, rolled_for, solve
 from ..inference.estimates import critical
+from ..model.dynamics import Dynamics
 from ..model.imagination import Imagination
+from ..model.slopes import agreement
 from ..networks.fitted import ALL, of_fold
-from ..networks.sampling import seeded
+from ..networks.sampling import evenly, seeded
 from ..networks.tensors import chunked
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
@@ -65,6 +67,7 @@ class Ascent:
         if isinstance(self.actor.policy, Restricted):
             self.actor.policy.check_rules(data.observations, "the logs")
         self.imagination = Imagination()  # the understudies' own
+        self.agreement: float | None = None  # between the folds' slopes, as the first round found it
         self._report: Report | None = None
 
     @property
@@ -122,6 +125,8 @@ class Ascent:
         objective, part, solution = self.objective, self.objective.part, self.objective.solution
         others = self._for_the_understudies(turn) if self.understudies else None
         room = self._room(others)
+        if self.agreement is None:
+            self.agreement = self._agreement()
 
         def follow() -> Forces:
             objective.follow(part.policy(self.policy))
@@ -137,6 +142,19 @@ class Ascent:
             self._climb(
                 climber, turn, solve(linearised, 0, solution.shares, turn, objective.max_coefficient, rolled), room, k
             )
+
+    def _agreement(self) -> float:
+        model, fit, pool = self.objective.networks.model, self.objective.fit, self.objective.problem.pool
+        if not (isinstance(model, Dynamics) and fit.q.learned):
+            return 1.0
+        rows = pool.rows[evenly(pool.rows.mass, budgets.SLOPE_ROLLOUTS)]
+        return agreement(model, fit.q.values, fit.target, rows, pool.generator("agreement"))
+
+    @property
+    def pull(self) -> float:
+        """An actor goes only as far as the model is shown to be right. If the folds share nothing, that is one σ."""
+        config = self.config
+        return config.pull and config.pull + config.caution * (1 - (self.agreement or 0)) ** 2
 
     def _for_the_understudies(self, turn: int) -> Nuisances:
         """Each takes its own fold's q and w, and roll-outs of its own in that fold's model."""
@@ -200,7 +218,7 @@ class Ascent:
         else:
             doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
             bend = curvature(q, forces, guard, generator) * visits_in_reach(problem)
-            climber.ascend(turn, Ground(forces, guard, doubt, bend, room), generator, follow)
+            climber.ascend(turn, Ground(forces, guard, self.pull, doubt, bend, room), generator, follow)
         if (
             self.starts_from_clone
             and climber.imitation
@@ -218,6 +236,7 @@ class Ascent:
         return own | {
             "objective": self.objective.state_dict(),
             "understudies": others,
+            "agreement": self.agreement,
             "imagination": self.imagination.state_dict(),
         }
 
@@ -227,6 +246,7 @@ class Ascent:
         self.imagination.load_state_dict(
             {name: x.to(self.objective.problem.device) for name, x in state.get("imagination", {}).items()}
         )
+        self.agreement = state.get("agreement")
         states = (state, *state.get("understudies", ()))
         if self.starts_from_clone:
             self._cast(

@@ -34,6 +34,7 @@ class Ground:
 
     forces: Forces
     guard: Guard
+    pull: float
     doubt: float  # what the verdict's margin would be for a policy that keeps to the usual action, in the forces' units
     curvature: float  # how fast the gain levels off as the actions move, likewise
     room: Tensor  # [C], how much each limited cost may still rise, likewise
@@ -119,7 +120,7 @@ class Climber:
                 flat = derivatives.flat_parameters(self.wrapped)
                 changes = changes + (flat - flat.detach()).to(changes) @ forces.rest / workers.size
             # An output beyond its range has no gradient, so the trust region draws it back to where it has.
-            penalties, variances = guard(rows, actions, earlier, trust, config.pull)
+            penalties, variances = guard(rows, actions, earlier, trust, ground.pull)
             penalties = penalties + ((free - actions) / take(guard.units, rows)).square().sum(-1) / trust / 2
             variance, changed = workers.sum(variances.detach().sum() / count, changes.detach())
             # It has the slope of the variance's root.

@@ -161,18 +161,25 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
     )
     aside = torch.rand(len(rows), generator=generator).to(weights) < budgets.VALIDATION_SHARE / 2
     held, drawn = evenly(weights * aside, budgets.VALIDATION_ROWS), evenly(weights * ~aside, 4 * len(rows))
+    held, repeats = held.unique(return_counts=True)
     jitter = budgets.JITTER * spread(observations)
 
+    with torch.no_grad():
+        cloned = (imitation(observations[held]).means[:, 0] - actions[held]).square()
+
     @torch.no_grad()
-    def misfit() -> float:
+    def gain() -> float:
+        """With parts, the likelihood. Otherwise how much better than the clone it surely is, as a share."""
         ways = imitation(observations[held])
         if start.parts > 1:
-            return float(-ways.log_joint(actions[held]).logsumexp(1).mean())
-        return float((ways.means[:, 0] - actions[held]).square().mean(0).clamp(min=1e-30).log().mean() / 2)
+            return float(ways.log_joint(actions[held]).logsumexp(1) @ repeats.to(actions))
+        gains = ((cloned - (ways.means[:, 0] - actions[held]).square()) / cloned.mean(0).clamp(min=1e-30)).mean(1)
+        mean = gains @ repeats.to(gains) / repeats.sum()
+        return float(mean - thresholds.DOUBT * gains.std(correction=0) / effective_size(repeats.double()) ** 0.5)
 
     matrices, biases = ([x for x in imitation.parameters() if x.dim() == dim] for dim in (2, 1))
     optimizer = SOAP([{"params": matrices}, {"params": biases, "rotate": False}], 0.0)
-    least, best, since = misfit() - thresholds.CLEAR_IMITATION * (start.parts == 1), None, 0
+    most, best, checks = gain() if start.parts > 1 else thresholds.CLEAR_IMITATION, None, 0
     for step in range(steps):
         batch = take(drawn, torch.randint(len(drawn), (budgets.ACTOR_BATCH,), generator=generator))
         states = take(observations, batch)
@@ -184,10 +191,10 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
             surprise(imitation(states), take(actions, batch)).backward()
         optimizer.step()
         if (step + 1) % math.ceil(steps / budgets.CHECKS) == 0 or step + 1 == steps:
-            since += 1
-            if (now := misfit()) < least:
-                least, best, since = now, copy.deepcopy(imitation.state_dict()), 0
-            elif best is None and since > 1 and start.parts == 1:
+            checks += 1
+            if (now := gain()) > most:
+                most, best = now, copy.deepcopy(imitation.state_dict())
+            elif best is None and checks > 1 and start.parts == 1:
                 break
     if best is None and start.parts == 1:
         return None
