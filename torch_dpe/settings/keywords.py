@@ -63,7 +63,7 @@ MEANINGS = {
     "learning_rate": "The actor's learning rate.",
     "parameter_bounds": "[low, high], or those by parameter name, onto which parameters are projected after each step.",
     "trust": "How far a usual state's action moves in a round, in standard deviations of the logs' exploration.",
-    "pull": "The pull toward the usual action; a state settles 1 / pull deviations away. 0 also lifts the fence.",
+    "pull": "The pull toward what the logs do; a state settles 1 / pull deviations away. 0 also lifts the fence.",
     "holdout": "A share of the episodes to keep from the actor, for the verdict. With None every episode does both.",
     "log_every": "Rounds between reports, or 0 for none.",
     "rollouts": "Episodes that a report rolls out in `env`.",
