@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from problems import QUICK, bandit, covers, episodes, linear, noise
+from problems import QUICK, _play, bandit, covers, episodes, linear, noise
 from sklearn.mixture import GaussianMixture
 
 import torch_dpe as dpe
@@ -128,3 +128,13 @@ def test_logged_propensities_still_serve_where_some_actions_were_clipped():
     actions = (0.5 * cause + explore).clamp(-2.5, 2.5)
     data = bandit(states, actions, 2 * cause + 0.3 * luck, log_probs, action_bounds=(-2.5, 2.5))
     assert dpe.compare({"high": 0.8}, data, effort=0.25).verdict("high") == "undecided"
+
+
+def test_a_shift_of_doses_that_come_in_levels_is_judged_by_those_levels():
+    def step(s, a, draw):
+        return 0.7 * s + a + 0.3 * draw(1), -s[:, 0].square()
+
+    logs = _play(step, lambda draw: draw(1), lambda s, draw: (0.7 * draw(1) - 0.6 * s).round().clamp(-1, 1), 300, 8, 0)
+    shifts = {"none above": dpe.shift(lambda s, given: given.clamp(max=0)), "between": dpe.shift(0.5)}
+    found = dpe.compare(shifts, dpe.load(logs), nuisances=QUICK)
+    assert found["none above"].diagnostics["unsupported_actions"] < 0.01 < 0.5 < found["between"].diagnostics["leaving"]

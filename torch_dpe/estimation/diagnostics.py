@@ -113,11 +113,13 @@ def _of_leaving(problem: Problem, exits: overlap.Exits) -> str:
     logged, episodes = problem.rows[problem.rows.usable], "episodes" if problem.pool.sequential else "decisions"
     if exits.share_by_state > 0.5:
         where = overlap.where_they_lie(
-            exits.by_state, exits.observations, logged.observations, _names(problem, "observation")
+            exits.steps.by_state, exits.steps.observations, logged.observations, _names(problem, "observation")
         )
         what = "reaches states unlike any in the logs, where the estimate is a guess"
     else:
-        where = overlap.where_they_lie(exits.by_action, exits.actions, logged.actions, _names(problem, "action"))
+        where = overlap.where_they_lie(
+            exits.steps.by_action, exits.steps.actions, logged.actions, _names(problem, "action")
+        )
         what = "takes an action that the logs hold nothing near, in such a state"
     return (
         f"Poor overlap: in {exits.chance:.0%} of its {episodes} the policy {what}. {where} "

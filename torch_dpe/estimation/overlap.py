@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..model.audit import Audit
 from ..model.coverage import ACTION, STATE, coverage_of, first_exits
 from ..model.usual import Usual
 from ..networks.fitted import of_fold
@@ -18,69 +21,96 @@ from ..problem.pool import Pool
 from ..problem.problem import Problem
 from ..settings import budgets, thresholds
 
+# From a fold, some steps and any given actions: the states, the policy's actions, and how surely each is outside.
+Judge = Callable[[int, Tensor, Tensor, Tensor | None], tuple[Tensor, ...]]
 
-@dataclass(frozen=True)
-class Exits:
-    """Steps of the policy, and the share of its episodes that first leave the logs at each."""
+
+class Steps(NamedTuple):
+    """Some steps of a policy, each with the share of its episodes that begin there, and that first leave there."""
 
     observations: Tensor  # [n, S]
     actions: Tensor  # [n, A]
-    episodes: Tensor  # [n], the logged one from whose start the policy came there
-    starts: Tensor  # [n], the share of its episodes that begin there
+    episodes: Tensor  # [n], the logged one from whose start it came there
+    starts: Tensor  # [n]
     by_state: Tensor  # [n]
     by_action: Tensor  # [n]
+
+
+@dataclass(frozen=True)
+class Exits:
+    """Where, and how often, a policy leaves the logs."""
+
+    steps: Steps
     own_chance: float  # that of the logging policy
 
     @staticmethod
     def of(problem: Problem, pool: Pool, nuisances: Nuisances, w: Tensor) -> Exits:
-        """From the model's roll-outs if there are any, and otherwise from the scored rows, weighted by w."""
-        audit, target, rows = nuisances.audit, nuisances.target, pool.scored
-        coverage = coverage_of(nuisances.behavior.usual, audit.model if audit else None)
+        """Along the model's roll-outs if there are any, and otherwise on the scored rows, weighted by w.
 
-        def judged(k: int, observations: Tensor, steps: Tensor, given: Tensor | None) -> tuple[Tensor, ...]:
+        A shift's roll-outs change only rough draws of what the logs would do, so its actions are judged on the rows.
+        """
+        audit, target = nuisances.audit, nuisances.target
+        coverage, found = coverage_of(nuisances.behavior.usual, audit.model if audit else None), []
+
+        def judge(k: int, observations: Tensor, steps: Tensor, given: Tensor | None) -> tuple[Tensor, ...]:
             # A bound that was only guessed from a pile of actions must not hide that the policy goes beyond it.
             actions = target.of_fold(k).unbounded(observations, steps, given)
             if (bounds := problem.data.action_bounds) is not None:
                 actions = actions.clamp(*(bound.to(actions) for bound in bounds))
-            return observations, actions, chunked(of_fold(coverage.leaves, k), observations, actions, steps)
+            leaves = chunked(of_fold(coverage.leaves, k), observations, actions, steps)
+            return observations, actions, leaves[:, STATE], leaves[:, ACTION]
 
         if audit is not None and pool.sequential:
-            path = audit.path
-            states, steps = (x[:-1].transpose(0, 1).flatten(1, 2) for x in (path.observations, path.steps))
-            each = [judged(k, states[k], steps[k], None) for k in range(pool.folds)]
-            observations, actions, leaves = map(torch.cat, zip(*each, strict=True))
-            outside = leaves[:, STATE:].amax(1).view(pool.folds, len(path.discounts), -1).transpose(0, 1)
-            first = torch.zeros_like(outside).index_fill(0, path.steps.new_zeros(1), 1)
-            episodes, starts, exits = (
-                x.expand_as(outside).transpose(0, 1).flatten()
-                for x in (audit.episodes, first, first_exits(outside, path.visits()))
-            )
-        else:  # every exit counts as a first one, since w follows the policy only within the logs
-            fold = pool.fold[pool.fold >= 0]
-            held = {k: (fold == k).nonzero()[:, 0] for k in fold.unique().tolist()}
-            each = [judged(k, rows.observations[x], rows.steps[x], rows.actions[x]) for k, x in held.items()]
-            observations, actions, leaves = map(torch.cat, zip(*each, strict=True))
-            chosen = torch.cat(list(held.values()))
-            episodes, starts = rows.episodes[chosen], (rows.first * rows.weights)[chosen]
-            exits = (w.clamp(min=0) * rows.mass)[chosen] * leaves[:, ACTION]
-        exits, starts = exits / exits.sum().maximum(starts.sum()), starts / starts.sum()
-        by_state = exits * leaves[:, STATE] / leaves[:, STATE:].sum(1).clamp(min=1e-300)
-        return Exits(observations, actions, episodes, starts, by_state, exits - by_state, float(coverage.own_chance))
+            found.append(_rolled(judge, audit, not target.policy.shifts))
+        if not found or target.policy.shifts:
+            found.append(_logged(judge, pool, w))
+        return Exits(Steps(*map(torch.cat, zip(*found, strict=True))), float(coverage.own_chance))
+
+    @property
+    def each(self) -> Tensor:
+        return self.steps.by_state + self.steps.by_action
 
     @property
     def chance(self) -> float:
         """That an episode ever leaves the logs, beyond the chance that one of their own does."""
-        return max(0.0, float((self.by_state + self.by_action).sum()) - self.own_chance) / (1 - self.own_chance)
-
-    def by_episode(self, count: int) -> Tensor:
-        """Of the `chance`, and of the starts, the part that belongs to each of the logs' episodes, [count, 2]."""
-        exits = self.by_state + self.by_action
-        parts = torch.stack([exits * self.chance / exits.sum().clamp(min=1e-300), self.starts], 1)
-        return parts.new_zeros(count, 2).index_add(0, self.episodes, parts).cpu()
+        return max(0.0, min(1.0, float(self.each.sum())) - self.own_chance) / (1 - self.own_chance)
 
     @property
     def share_by_state(self) -> float:
-        return float(self.by_state.sum() / (self.by_state + self.by_action).sum().clamp(min=1e-300))
+        return float(self.steps.by_state.sum() / self.each.sum().clamp(min=1e-300))
+
+    def by_episode(self, count: int) -> Tensor:
+        """Of the `chance`, and of the starts, the part that belongs to each of the logs' episodes, [count, 2]."""
+        parts = torch.stack([self.each * self.chance, self.steps.starts], 1)
+        parts = parts / torch.stack([self.each.sum(), self.steps.starts.sum()]).clamp(min=1e-300)
+        return parts.new_zeros(count, 2).index_add(0, self.steps.episodes, parts).cpu()
+
+
+def _rolled(judge: Judge, audit: Audit, with_actions: bool) -> Steps:
+    path, (folds, count) = audit.path, audit.episodes.shape
+    states, steps = (x[:-1].transpose(0, 1).flatten(1, 2) for x in (path.observations, path.steps))
+    each = (judge(k, states[k], steps[k], None) for k in range(folds))
+    observations, actions, by_state, by_action = map(torch.cat, zip(*each, strict=True))
+    by_action = by_action * with_actions
+    outside = by_state.maximum(by_action).view(folds, -1, count).transpose(0, 1)
+    first = torch.zeros_like(outside).index_fill(0, steps.new_zeros(1), 1)
+    episodes, starts, exits = (
+        x.expand_as(outside).transpose(0, 1).flatten()
+        for x in (audit.episodes, first / (folds * count), first_exits(outside, path.visits()) / (folds * count))
+    )
+    share = by_state / (by_state + by_action).clamp(min=1e-300)
+    return Steps(observations, actions, episodes, starts, exits * share, exits * (1 - share))
+
+
+def _logged(judge: Judge, pool: Pool, w: Tensor) -> Steps:
+    """Every exit counts as a first one, since w follows the policy only within the logs."""
+    rows, fold = pool.scored, pool.fold[pool.fold >= 0]
+    held = {k: (fold == k).nonzero()[:, 0] for k in fold.unique().tolist()}
+    each = (judge(k, rows.observations[x], rows.steps[x], rows.actions[x]) for k, x in held.items())
+    observations, actions, _, by_action = map(torch.cat, zip(*each, strict=True))
+    chosen, mass = torch.cat(list(held.values())), (rows.first * rows.weights).sum()
+    starts, visits = (x[chosen] / mass for x in (rows.first * rows.weights, w.clamp(min=0) * rows.mass))
+    return Steps(observations, actions, rows.episodes[chosen], starts, 0 * visits, visits * by_action)
 
 
 def where_they_lie(exits: Tensor, values: Tensor, logged: Tensor, names: list[str]) -> str:
