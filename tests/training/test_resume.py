@@ -214,7 +214,8 @@ def test_a_finished_version_3_run_opens_whole_and_its_unproved_fallback_is_round
         last, first = dpe.load_policy(tmp_path, safe=False), dpe.load_policy(tmp_path, round=0)
         assert [x(SOUTHERNER).item() for x in (last, first)] == pytest.approx([28.974403, 29.805679])  # as they were
         with pytest.warns(UserWarning, match="unreliable"):
-            dpe.predict(last, {"Site": "South", "Weight (kg)": 70})
+            assert not dpe.predict(last, {"Site": "South", "Weight (kg)": 70})["unlike_logs"][0]
+        assert "coverage.means" in origin_of(last).summaries  # in place of its sample of the logs
         assert any("100% of these rows" in x for x in dpe.evaluate(last, data, nuisances="sieve").warnings)
 
     check()

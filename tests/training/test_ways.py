@@ -1,10 +1,11 @@
 """Logs that go more than one way: the actor's parts, its start, and hazards that the logs avoid."""
 
 import io
+from dataclasses import replace
 
 import pytest
 import torch
-from problems import _play, bandit, noise
+from problems import TINY, _play, bandit, episodes, noise
 from small_runs import SMALL, weights
 
 import torch_dpe as dpe
@@ -12,6 +13,7 @@ from torch_dpe.data.transitions import Estimand, Transitions
 from torch_dpe.inference.scores import effective_size
 from torch_dpe.training import verdict
 from torch_dpe.training.actor import Actor
+from torch_dpe.training.ascent import Ascent
 from torch_dpe.training.export import read_exported
 from torch_dpe.training.imitation import favour
 
@@ -84,13 +86,50 @@ def rows_of(count):
 
 def test_better_episodes_are_favoured_for_their_acts_and_not_their_starts():
     rows, expert = rows_of(2500)
-    found = favour(rows, torch.zeros(()))
+    found = favour(rows, torch.zeros(()), 15_000)
     assert found[expert].sum() > 0.98 * found.sum() and effective_size(found[expert]) > 0.9 * expert.sum()
 
 
 def test_small_logs_keep_all_their_rows():
     rows, _ = rows_of(300)
-    assert torch.equal(favour(rows, torch.zeros(())), rows.mass)
+    assert torch.equal(favour(rows, torch.zeros(()), 15_000), rows.mass)
+
+
+def experts_and_novices():
+    """Experts act around 1 and novices around -1, in 4,000 episodes of 10 steps. The action is the reward."""
+    (states, explore), step = noise(2, 40_000, 1), torch.arange(40_000)
+    actions, ends = (step // 10 % 2 * 2 - 1)[:, None] + explore, step % 10 == 9
+    return dpe.Dataset(states, actions, actions[:, 0], terminals=ends, timeouts=ends & False)
+
+
+@pytest.mark.slow
+def test_the_start_follows_the_better_episodes_and_an_understudy_only_those_that_it_may_see():
+    data = experts_and_novices()
+
+    def starts(data):
+        config = dpe.Config.read(SMALL, folds=2, clone_steps=100)
+        ascent = Ascent(data, config, None, True, Estimand(1.0, 10), nuisances=TINY, folds=2)
+        ascent.begin()
+        return ascent.objective.problem.fold, [x.policy(NEW).detach() for x in (ascent.actor, *ascent.understudies)]
+
+    fold, before = starts(data)
+    assert all(x.mean() > 0.7 for x in before)
+    _, after = starts(replace(data, rewards=data.rewards.where(fold.repeat_interleave(10) == 1, 0.5 * data.rewards)))
+    assert torch.equal(before[1], after[1]) and not torch.equal(before[0], after[0])
+
+
+@pytest.mark.slow
+def test_an_actor_goes_far_only_if_the_folds_agree_on_what_an_action_does(monkeypatch):
+    data = episodes(
+        lambda s, a, draw: (0.5 * s + 0.2 * a + draw(1), a[:, 0] + 0.1 * s[:, 0]), lambda draw: draw(1), 300, 5
+    )
+
+    def distance():
+        return dpe.train(data, nuisances=TINY, holdout=0, clone_steps=50, **QUIET).policy(NEW).mean().item()
+
+    far = distance()
+    monkeypatch.setattr("torch_dpe.training.ascent.agreement", lambda *_: 0.0)
+    assert far > 1.6 and 0.5 < distance() < 1.1
 
 
 def test_the_judge_shares_no_fit_with_the_actor(monkeypatch):

@@ -48,15 +48,14 @@ def blurred(parts: list[Any]) -> Iterator[int]:
     start = 0
     for part in parts:
         if len(part) and part.dtype.itemsize >= 4 and part.dtype != np.float32:
-            sample = _sample(part)
-            yield from (start + at for at, column in enumerate(sample.T) if _is_blurred(column))
+            yield from (start + at for at, column in enumerate(_sampled_columns(part)) if _is_blurred(column))
         start += int(np.prod(part.shape[1:]))
 
 
-def _sample(part: Any) -> np.ndarray:
+def _sampled_columns(part: Any) -> Iterator[np.ndarray]:
     starts = np.linspace(0, len(part) - RUN, ROWS // RUN).astype(int)
     runs = [part[:]] if len(part) <= ROWS else [part[at : at + RUN] for at in starts]
-    return np.concatenate(runs, dtype=float).reshape(min(len(part), ROWS), -1)
+    return (np.concatenate(x, dtype=float) for x in zip(*(run.reshape(len(run), -1).T for run in runs), strict=True))
 
 
 def _is_blurred(column: np.ndarray) -> bool:

@@ -40,7 +40,7 @@ from .climber import Climber, Ground
 from .config import Config
 from .exploitation import exploitable
 from .guard import Guard
-from .imitation import Imitation, clone, count_ways, favour, imitate
+from .imitation import clone, count_ways, imitate_for_each
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
 from .search import best_ways, curvature, leaps
@@ -80,28 +80,15 @@ class Ascent:
             Climber(copy.deepcopy(x), self._rules, problem, config, len(config.limits)) for x in starts
         )
 
-    def _fresh(self, parts: int) -> Actor:
-        return Actor.fresh(self.objective.problem.pool, self.config.hidden, self.objective.data.columns, parts)
-
     def begin(self) -> None:
         """Fit all that no policy changes, and the imitations of the logs."""
         self.objective.learner.prepare()
-        networks, steps = self.objective.networks, self.config.clone_steps
-        pool, count = networks.pool, 1 + len(self.understudies)
-        clone(first := self._fresh(count_ways(networks)), networks, steps)
-
-        def imitated(weights: Tensor) -> Imitation | None:
-            more = max(1, int(weights.count_nonzero()) / budgets.IMITATED_ROWS)
-            return imitate(first, pool, weights, math.ceil(steps * more))
-
-        def favoured(seen: Tensor) -> Tensor:
-            rows = pool.rows[seen]
-            return torch.zeros_like(pool.rows.mass).masked_scatter(seen, favour(rows, rows.level(pool.estimand)[0]))
-
-        weights = pool.rows.mass if self.config.limits else favoured(torch.ones_like(pool.rows.usable))
-        imitations = [imitated(weights)] * count
-        if imitations[0] is not None and not torch.equal(weights, pool.rows.mass):  # it has seen every fold's returns
-            imitations[1:] = [imitated(favoured(pool.trains(k))) for k in range(count - 1)]
+        networks, config = self.objective.networks, self.config
+        first = Actor.fresh(networks.pool, config.hidden, self.objective.data.columns, count_ways(networks))
+        clone(first, networks, config.clone_steps)
+        imitations = imitate_for_each(
+            first, networks.pool, config.clone_steps, len(self.understudies), not config.limits
+        )
         if self.starts_from_clone:
             self._cast([first if x is None else copy.deepcopy(x.actor).requires_grad_() for x in imitations])
         for climber, imitation in zip((self.actor, *self.understudies), imitations, strict=True):

@@ -93,10 +93,10 @@ def count_ways(networks: Networks) -> int:
     return budgets.MIXTURE_COMPONENTS if outside - 2 * own > least else 1
 
 
-def favour(rows: Transitions, level: Tensor) -> Tensor:
+def favour(rows: Transitions, level: Tensor, fewest: float) -> Tensor:
     """Each row's weight, from how far its episode's return beats what its start led one to expect (Hong et al.).
 
-    A return is partly luck, so the weights are evened out until they amount to enough rows.
+    A return is partly luck, so the weights are evened out until they amount to the `fewest` rows.
     """
     episode = rows.first.cumsum(0) - 1
     earned = (rows.rewards.double() - level) * rows.usable
@@ -107,7 +107,7 @@ def favour(rows: Transitions, level: Tensor) -> Tensor:
     advantages = returns - starts @ torch.linalg.solve(ridged, starts.T @ returns)
     ranks = ((advantages - advantages.max()) / (advantages.max() - advantages.min()).clamp(min=1e-30))[episode]
     tried = (rows.mass * (strength * ranks).exp() for strength in range(budgets.FAVOUR, 0, -1))
-    return next((x for x in tried if effective_size(x) >= budgets.FEWEST_FAVOURED_ROWS), rows.mass)
+    return next((x for x in tried if effective_size(x) >= fewest), rows.mass)
 
 
 @torch.enable_grad()
@@ -150,12 +150,28 @@ def surprise(ways: Ways, actions: Tensor) -> Tensor:
     return (belongs[..., 0] * (losses.sum(-1) / 2 - ways.log_shares)).sum(1).mean()
 
 
+def imitate_for_each(start: Actor, pool: Pool, steps: int, understudies: int, favours: bool) -> list[Imitation | None]:
+    """For the actor, and then for each fold's understudy, which must not see that fold's returns."""
+
+    def favoured(seen: Tensor) -> Tensor:
+        rows = pool.rows[seen]
+        fewest = budgets.FEWEST_FAVOURED_ROWS * len(rows) / len(seen)  # so that all favour alike
+        return torch.zeros_like(pool.rows.mass).masked_scatter(seen, favour(rows, rows.level(pool.estimand)[0], fewest))
+
+    weights = favoured(torch.ones_like(pool.rows.usable)) if favours else pool.rows.mass
+    own = imitate(start, pool, weights, steps)
+    if own is None or torch.equal(weights, pool.rows.mass):
+        return [own] * (1 + understudies)
+    return [own, *(imitate(start, pool, favoured(pool.trains(k)), steps) for k in range(understudies))]
+
+
 def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation | None:
     """From the clone, by the likelihood of the rows with these `weights`, for as long as rows set aside gain.
 
     None if the logs go one way and the clone is as good.
     """
     rows, generator, imitation = pool.rows, pool.generator("imitation"), Imitation(start, pool)
+    steps = math.ceil(steps * max(1, int(weights.count_nonzero()) / budgets.IMITATED_ROWS))
     observations, actions = (
         x.to(start.center) for x in (rows.observations, pool.warp(pool.support.clip(rows.actions)))
     )
