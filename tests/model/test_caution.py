@@ -6,6 +6,7 @@ from problems import SYSTEM, TINY, TWO_ACTIONS, episodes, linear, network, noise
 
 import torch_dpe as dpe
 from torch_dpe.model.caution import Caution, worst_shift
+from torch_dpe.model.coverage import coverage_of
 from torch_dpe.networks.fitted import only
 from torch_dpe.networks.sampling import seeded
 
@@ -78,6 +79,14 @@ def test_roll_outs_far_from_the_logs_end_with_the_worst_logged_return(fitted, mo
         assert not discounts.any()
         for k, rows in enumerate(model.pool.members()):
             assert torch.allclose(rewards[k], model.pool.rows.returns_to_go()[rows].min())
+
+
+def test_a_roll_out_is_lost_wherever_a_verdict_would_begin_to_doubt_it(fitted):
+    model = fitted[0]
+    place = STATES, 30 * STATES.flip(1), STEPS
+    doubted = coverage_of(model.usual, model).leaves(*place)[..., 1:].amax(-1)
+    discounts = Caution(model, 1, torch.zeros(2)).fenced_step(*place, LUCK)[2]
+    assert ((doubted > 0) & (doubted < 1)).any() and discounts.any() and not discounts[doubted > 0].any()
 
 
 def test_a_policy_without_gradients_can_still_be_refitted():

@@ -116,7 +116,10 @@ def _logged(judge: Judge, pool: Pool, w: Tensor) -> Steps:
 def where_they_lie(exits: Tensor, values: Tensor, logged: Tensor, names: list[str]) -> str:
     """The column of `values` [n, ·] in which the `exits` [n] stand out most from the `logged` rows, in words."""
     found = values[evenly(exits, 256)]
-    column = int(((found - logged.mean(0)) / spread(logged)).abs().median(0).values.argmax())
+    logged = logged[:: -(-len(logged) // budgets.REFERENCE_ROWS)]
+    ranks = torch.linspace(0.05, 0.95, 10).to(logged)
+    apart = (found.to(logged).quantile(ranks, 0) - logged.quantile(ranks, 0)).abs().mean(0)  # Wasserstein's distance
+    column = int((apart / spread(logged)).argmax())
     levels = logged.new_tensor([0.05, 0.95])
     (low, high), (least, most) = (x[:, column].to(levels).quantile(levels).tolist() for x in (found, logged))
     span = f"{low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"{low:.3g} to {high:.3g}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -29,7 +31,9 @@ class Caution:
         rows, members = pool.rows, pool.members()
         sums = rows.sums_to_go()
         self.worst = torch.stack([torch.cat([sums[x, :1].amin(0), sums[x, 1:].amax(0)])[None] for x in members])
-        self.range, self.coverage = rows.outcome_range(pool.estimand), coverage_of(model.usual, model)
+        self.range, coverage = rows.outcome_range(pool.estimand), coverage_of(model.usual, model)
+        # An actor presses on its fence, so that must end where a verdict's doubt begins.
+        self.coverage = replace(coverage, edges=coverage.edges / (1 + thresholds.EDGE_WIDTH))
 
     def fenced_step(self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor) -> Move:
         return self._fenced(self.model.step(observations, actions, steps, uniform), observations, actions, steps)
