@@ -128,7 +128,7 @@ def test_an_actor_goes_far_only_if_the_folds_agree_on_what_an_action_does(monkey
         return dpe.train(data, nuisances=TINY, holdout=0, clone_steps=50, **QUIET).policy(NEW).mean().item()
 
     far = distance()
-    monkeypatch.setattr("torch_dpe.training.ascent.agreement", lambda *_: 0.0)
+    monkeypatch.setattr("torch_dpe.training.ascent.slope_agreement", lambda *_: 0.0)
     assert far > 1.6 and 0.5 < distance() < 1.1
 
 

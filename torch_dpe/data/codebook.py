@@ -11,6 +11,7 @@ import torch
 
 from ..errors import InputError
 from ..io.atomic import write_file
+from ..io.outputs import holds
 from .dataset import Dataset
 
 FILE = "encoding.json"  # in a run's folder
@@ -57,10 +58,7 @@ def write_codebook(path: Path, book: Codebook) -> None:
 
 def is_codebook(path: Path) -> bool:
     """Whether the file is one of ours, and not something else of that name."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return KIND.encode() in file.read(100)
+    return path.is_file() and holds(KIND.encode(), within=100)(path)
 
 
 def read_codebook(path: Path) -> Codebook:

@@ -84,11 +84,8 @@ class MPGK(nn.Module):
             method = {"reach": budgets.REACH, "imagined": budgets.IMAGINED * (critic is None), "caution": 1.0}
             batch_size, max_coefficient = batch_size or budgets.ACTOR_BATCH, max_coefficient or budgets.LARGEST_PULL
             refit_rows = refit_rows or math.ceil(chosen.effort * budgets.REFIT_ROWS)
-        self.refit_every, self.batch_size, self.refit_rows = (
-            refit_every,
-            batch_size and math.ceil(batch_size),
-            refit_rows,
-        )
+        self.refit_every, self.refit_rows = refit_every, refit_rows
+        self.batch_size = batch_size and math.ceil(batch_size)
         self.max_coefficient, self.outcomes, self._correction = max_coefficient, [0], correction
         given = {"reach": reach, "imagined": imagined, "caution": caution}
         self._method = method | {name: x for name, x in given.items() if x is not None}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ from ..problem.problem import Problem
 from ..settings import budgets, thresholds
 
 # From a fold, some steps and any given actions: the states, the policy's actions, and how surely each is outside.
-Judge = Callable[[int, Tensor, Tensor, Tensor | None], tuple[Tensor, ...]]
+Placer = Callable[[int, Tensor, Tensor, Tensor | None], tuple[Tensor, ...]]
 
 
 class Steps(NamedTuple):
@@ -52,7 +53,7 @@ class Exits:
         audit, target = nuisances.audit, nuisances.target
         coverage, found = coverage_of(nuisances.behavior.usual, audit.model if audit else None), []
 
-        def judge(k: int, observations: Tensor, steps: Tensor, given: Tensor | None) -> tuple[Tensor, ...]:
+        def place(k: int, observations: Tensor, steps: Tensor, given: Tensor | None) -> tuple[Tensor, ...]:
             # A bound that was only guessed from a pile of actions must not hide that the policy goes beyond it.
             actions = target.of_fold(k).unbounded(observations, steps, given)
             if (bounds := problem.data.action_bounds) is not None:
@@ -61,16 +62,16 @@ class Exits:
             return observations, actions, leaves[:, STATE], leaves[:, ACTION]
 
         if audit is not None and pool.sequential:
-            found.append(_rolled(judge, audit, not target.policy.shifts))
+            found.append(_rolled(place, audit, not target.policy.shifts))
         if not found or target.policy.shifts:
-            found.append(_logged(judge, pool, w))
+            found.append(_logged(place, pool, w))
         return Exits(Steps(*map(torch.cat, zip(*found, strict=True))), float(coverage.own_chance))
 
-    @property
+    @cached_property
     def each(self) -> Tensor:
         return self.steps.by_state + self.steps.by_action
 
-    @property
+    @cached_property
     def chance(self) -> float:
         """That an episode ever leaves the logs, beyond the chance that one of their own does."""
         return max(0.0, min(1.0, float(self.each.sum())) - self.own_chance) / (1 - self.own_chance)
@@ -86,10 +87,10 @@ class Exits:
         return parts.new_zeros(count, 2).index_add(0, self.steps.episodes, parts).cpu()
 
 
-def _rolled(judge: Judge, audit: Audit, with_actions: bool) -> Steps:
+def _rolled(place: Placer, audit: Audit, with_actions: bool) -> Steps:
     path, (folds, count) = audit.path, audit.episodes.shape
     states, steps = (x[:-1].transpose(0, 1).flatten(1, 2) for x in (path.observations, path.steps))
-    each = (judge(k, states[k], steps[k], None) for k in range(folds))
+    each = (place(k, states[k], steps[k], None) for k in range(folds))
     observations, actions, by_state, by_action = map(torch.cat, zip(*each, strict=True))
     by_action = by_action * with_actions
     outside = by_state.maximum(by_action).view(folds, -1, count).transpose(0, 1)
@@ -102,11 +103,11 @@ def _rolled(judge: Judge, audit: Audit, with_actions: bool) -> Steps:
     return Steps(observations, actions, episodes, starts, exits * share, exits * (1 - share))
 
 
-def _logged(judge: Judge, pool: Pool, w: Tensor) -> Steps:
+def _logged(place: Placer, pool: Pool, w: Tensor) -> Steps:
     """Every exit counts as a first one, since w follows the policy only within the logs."""
     rows, fold = pool.scored, pool.fold[pool.fold >= 0]
     held = {k: (fold == k).nonzero()[:, 0] for k in fold.unique().tolist()}
-    each = (judge(k, rows.observations[x], rows.steps[x], rows.actions[x]) for k, x in held.items())
+    each = (place(k, rows.observations[x], rows.steps[x], rows.actions[x]) for k, x in held.items())
     observations, actions, _, by_action = map(torch.cat, zip(*each, strict=True))
     chosen, mass = torch.cat(list(held.values())), (rows.first * rows.weights).sum()
     starts, visits = (x[chosen] / mass for x in (rows.first * rows.weights, w.clamp(min=0) * rows.mass))

@@ -57,7 +57,9 @@ def value_from(
         result, own = infer_value(ladder, at, diagnosis, setting := setting_of(problem, outcome))
         record = None
         if logs:  # a subgroup answers for its own episodes that leave the logs, and for all the other faults
-            sound = infer_value(ladder, at, replace(diagnosis, of_leaving=[]), setting)[0].reliable
+            sound = result.reliable
+            if diagnosis.of_leaving:
+                sound = infer_value(ladder, at, replace(diagnosis, of_leaving=[]), setting)[0].reliable
             record = record_of(logs[outcome], samples[at], outcome, own, sound, diagnosis)
         results.append(replace(result, _record=record))
         scores.append(own)

@@ -11,6 +11,17 @@ from torch import Tensor
 from ..settings import thresholds
 
 
+def are_levels(values: Tensor, rows: int) -> bool:
+    """Whether a column's distinct `values` are few, for so many rows."""
+    return 1 < len(values) <= min(thresholds.MOST_LEVELS, rows / 10)
+
+
+def level_table(levels: list[Tensor]) -> Tensor:
+    """Some columns' levels, [D, L]. A shorter list repeats its last."""
+    width = max(map(len, levels))
+    return torch.stack([torch.cat([x, x[-1:].expand(width - len(x))]) for x in levels])
+
+
 @dataclass(frozen=True)
 class Columns:
     sources: Tensor  # [S]: the input that each column copies at every step, or else the column itself
@@ -28,14 +39,11 @@ class Columns:
             copied = [i for i in alike if torch.equal(inputs[:, i], column)]
             sources.append(copied[0] if copied and j not in copied else j)
             values = torch.cat([column, inputs[:, j]]).unique()
-            if not copied and 1 < len(values) <= min(thresholds.MOST_LEVELS, len(column) / 10):
+            if not copied and are_levels(values, len(column)):
                 levels[j] = values
             elif not copied and len(values) > 1:
                 smooth.append(j)
-        width = max(map(len, levels.values()), default=2)
-        table = successors.new_zeros(len(levels), width)
-        for row, values in zip(table, levels.values(), strict=True):
-            row.copy_(torch.cat([values, values[-1:].expand(width - len(values))]))
+        table = level_table(list(levels.values())) if levels else successors.new_zeros(0, 2)
         extremes = torch.stack(successors.aminmax(dim=0))
         near = (successors - extremes[:, None]).abs() <= thresholds.PILE_DEPTH * extremes.diff(dim=0)
         piles = near.double().mean(1) >= 2 * thresholds.PILE_DEPTH

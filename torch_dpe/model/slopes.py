@@ -72,7 +72,7 @@ def _secants(columns: Columns, chosen: list[int], q: Critic, target: Target, sta
     return values.diff(dim=-2)[..., 0, :] / levels.diff()
 
 
-def agreement(model: Outcomes, q: Critic, target: Target, rows: Transitions, generator: torch.Generator) -> float:
+def slope_agreement(model: Outcomes, q: Critic, target: Target, rows: Transitions, generator: torch.Generator) -> float:
     """The correlation between the folds' slopes of the value, at the same logged steps. 0 if it is negative.
 
     It is near 1 where the model knows what an action does, and near 0 where small errors swamp that, as in a gait.

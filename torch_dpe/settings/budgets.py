@@ -90,7 +90,7 @@ COVERAGE_PARTS = (1, 4, 12, 32)  # tried in turn
 ROWS_PER_COLUMN = 10  # that a part needs, on average
 FEWEST_IN_A_PART = 5  # rows; a smaller part would vouch for a freak row, and give it away
 EM_ROUNDS = 20
-REFERENCE_ROWS = 8192  # logged ones, among which a step's stand-in is sought
+REFERENCE_ROWS = 8192  # logged ones, which stand for all in a search or a summary
 
 # The actor's start
 FAVOUR = 6  # the best episode counts e to this power times as much as the worst, at most

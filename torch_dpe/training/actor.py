@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ..loading.precision import blurred
+from ..model.columns import are_levels, level_table
 from ..networks.tensors import spread
 from ..problem.pool import Pool
-from ..settings import thresholds
 
 
 class Perceptron(nn.ModuleList):
@@ -126,8 +126,5 @@ class Actor(nn.Module):
 def logged_levels(actions: Tensor) -> Tensor | None:
     """`Actor.levels`, or None if no action was held to a few."""
     found = [column.unique() for column in actions.T]
-    most = min(thresholds.MOST_LEVELS, len(actions) / 10)
-    found = [x if 1 < len(x) <= most else x.new_zeros(1) for x in found]
-    if (width := max(map(len, found))) == 1:
-        return None
-    return torch.stack([torch.cat([x, x[-1:].expand(width - len(x))]) for x in found])
+    found = [x if are_levels(x, len(actions)) else x.new_zeros(1) for x in found]
+    return level_table(found) if max(map(len, found)) > 1 else None

@@ -28,7 +28,7 @@ from ..estimation.solution import Solution, linearise, rolled_for, solve
 from ..inference.estimates import critical
 from ..model.dynamics import Dynamics
 from ..model.imagination import Imagination
-from ..model.slopes import agreement
+from ..model.slopes import slope_agreement
 from ..networks.fitted import ALL, of_fold
 from ..networks.sampling import evenly, seeded
 from ..networks.tensors import chunked
@@ -43,7 +43,7 @@ from .guard import Guard
 from .imitation import clone, count_ways, imitate_for_each
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
-from .search import best_ways, curvature, leaps
+from .search import Values, best_ways, curvature, leaps
 from .verdict import less_hopeful
 
 
@@ -135,7 +135,7 @@ class Ascent:
         if not (isinstance(model, Dynamics) and fit.q.learned):
             return 1.0
         rows = pool.rows[evenly(pool.rows.mass, budgets.SLOPE_ROLLOUTS)]
-        return agreement(model, fit.q.values, fit.target, rows, pool.generator("agreement"))
+        return slope_agreement(model, fit.q.values, fit.target, rows, pool.generator("agreement"))
 
     @property
     def pull(self) -> float:
@@ -206,15 +206,8 @@ class Ascent:
             doubt = thresholds.DOUBT * config.caution * error * visits_in_reach(problem) * bool(config.pull)
             bend = curvature(q, forces, guard, generator) * visits_in_reach(problem)
             climber.ascend(turn, Ground(forces, guard, self.pull, doubt, bend, room), generator, follow)
-        if (
-            self.starts_from_clone
-            and climber.imitation
-            and climber.imitation.actor.parts > 1
-            and 2 * turn < config.rounds
-        ):
-            ways = climber.imitation(forces.observations)
-            values = torch.stack([q(guard.warp.inverse(x).to(forces.actions), ALL) for x in ways.means.unbind(1)], 1)
-            climber.choose(forces.observations, best_ways(values, ways, thresholds.DOUBT * error), generator)
+        if self.starts_from_clone and 2 * turn < config.rounds:
+            _choose_among_parts(climber, q, forces, thresholds.DOUBT * error, generator)
         climber.path.record(turn + 1, climber.inner)
 
     def state_dict(self) -> dict[str, Any]:
@@ -247,6 +240,14 @@ class Ascent:
                 start.load_state_dict(state["clone"])
             self.actor.path.record(0, start)
             self.actor.path.record(done, self.actor.inner, always=True)
+
+
+def _choose_among_parts(climber: Climber, q: Values, forces: Forces, noise: float, generator: torch.Generator) -> None:
+    if (imitation := climber.imitation) is not None and imitation.actor.parts > 1:
+        ways = imitation(forces.observations)
+        actions = imitation.warp.inverse(ways.means).to(forces.actions)
+        values = torch.stack([q(x, ALL) for x in actions.unbind(1)], 1)
+        climber.choose(forces.observations, best_ways(values, ways, noise), generator)
 
 
 def _objective(data: Dataset, config: Config, options: dict[str, Any]) -> MPGK:

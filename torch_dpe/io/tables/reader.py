@@ -302,10 +302,8 @@ def _metadata(
     reading: dict[str, Any],
 ) -> dict[str, Any]:
     """All that `encode` needs to treat new rows as these were."""
-    names, steps = (
-        covariates.names(plan),
-        {"episode": roles["episode"], "time": roles["time"], "continuing": continuing},
-    )
+    names = covariates.names(plan)
+    steps = {"episode": roles["episode"], "time": roles["time"], "continuing": continuing}
     return {
         "observation_names": names,
         "action_names": roles["actions"],
