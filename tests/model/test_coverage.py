@@ -10,8 +10,12 @@ from problems import QUICK, _play, bandit, covers, episodes, linear, noise
 from sklearn.mixture import GaussianMixture
 
 import torch_dpe as dpe
-from torch_dpe.model.coverage import edges_of, first_exits
+from torch_dpe.model.coverage import ACTION, STATE, coverage_of, edges_of, first_exits
+from torch_dpe.networks.fitted import of_fold
 from torch_dpe.networks.gaussians import Gaussians
+from torch_dpe.nuisances.learner import Learner
+from torch_dpe.problem.options import Options
+from torch_dpe.problem.problem import Problem
 
 S, Z, LUCK = noise(3, 2000, 1)
 SIEVE = {"nuisances": "sieve"}
@@ -26,7 +30,11 @@ def test_the_mixture_is_as_likely_as_scikit_learns():
 
 def test_with_one_part_rarity_is_the_distance_of_a_regressions_residual():
     points = (noise(5000, 3) @ noise(3, 3, seed=1)).double()
-    found = Gaussians.fit(points[None], 1, torch.zeros(3)).whitened(torch.zeros(3)).rarity(points[None], [2, 3])[0]
+    found = (
+        Gaussians.fit(points[None], 1, torch.zeros(3))
+        .whitened(torch.zeros(3))
+        .rarity(points[None], torch.tensor([2, 3]))[0]
+    )
     x, y = (points - points.mean(0)).tensor_split([2], 1)
     residuals = y - x @ torch.linalg.lstsq(x, y).solution
     torch.testing.assert_close(found[:, 1], (residuals / residuals.std())[:, 0].abs(), atol=0.01, rtol=0.01)
@@ -49,6 +57,19 @@ def test_new_episodes_pass_the_edge_as_often_as_is_allowed_for():
 def test_an_episode_leaves_only_once():
     leaves, visits = torch.tensor([0, 0.5, 1, 1]), 0.9 ** torch.arange(4)
     assert first_exits(leaves, visits).tolist() == pytest.approx([0, 0.45, 0.405, 0])
+
+
+def test_a_state_that_the_logs_pass_through_is_inside_them_at_any_time():
+    """Everyone moves on from zero, by a dose that follows the clock. The late actions are judged by that clock."""
+    step, (explore, luck) = torch.arange(6000) % 10, noise(2, 6000, 1)
+    actions = (step % 2)[:, None] + 0.1 * explore
+    moves = (actions + 0.1 * luck).view(600, 10)
+    states, ends = (moves.cumsum(1) - moves).view(-1, 1) + noise(600, 1, seed=1).repeat_interleave(10, 0) / 3, step == 9
+    data = dpe.Dataset(states, actions, states[:, 0], terminals=ends, timeouts=ends & False)
+    (learner := Learner(Problem.of(data, Options(nuisances=QUICK)))).prepare()
+    leaves = of_fold(coverage_of(learner.networks.usual, learner.networks.model).leaves, 0)
+    found = leaves(torch.tensor([[0.0], [30], [4]]), torch.tensor([[0.0], [0], [5]]), torch.full((3,), 8))
+    assert found[:2, STATE].tolist() == [0, 1] and found[2, ACTION] == 1
 
 
 def test_one_untried_step_in_a_quarter_of_the_episodes_counts_as_a_quarter():

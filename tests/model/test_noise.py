@@ -8,6 +8,7 @@ from problems import episodes, noise
 from scipy import stats
 
 import torch_dpe as dpe
+from torch_dpe.model.caution import Caution
 from torch_dpe.networks.fitted import only
 from torch_dpe.networks.sampling import seeded
 from torch_dpe.nuisances.learner import Learner
@@ -46,6 +47,30 @@ def test_rare_jumps_keep_their_chance():
     found = draws(model_of(episodes(step, lambda draw: draw(1), 600, 8)), [0.0], [0.0])[0]
     assert (found < -2).float().mean().item() == pytest.approx(0.1, abs=0.04)
     assert ((found > -2) & (found < -1)).float().mean() < 0.01
+
+
+@pytest.fixture(scope="module")
+def partly_exact():
+    """The first column follows a curve that a brief fit misses, and the second has real noise."""
+
+    def step(s, a, draw):
+        return torch.cat([(2 * s[:, :1] + a).sin() * (s[:, 1:] - a).cos(), 0.5 * s[:, 1:] + a + 0.3 * draw(1)], 1), s[
+            :, 0
+        ]
+
+    return model_of(episodes(step, lambda draw: draw(2), 300, 8), 200)
+
+
+def test_misfit_is_not_drawn_as_if_it_were_chance(partly_exact):
+    found = draws(partly_exact, [0.3, 0.2], [0.5])[0]
+    assert found[:, 0].std() < 1e-6 and found[:, 1].std().item() == pytest.approx(0.3, rel=0.15)
+
+
+def test_training_disturbs_the_noiseless_columns_by_their_misfit(partly_exact):
+    place = torch.full((2, 500, 2), 0.3), torch.zeros(2, 500, 1), torch.ones(2, 500).long()
+    luck = torch.rand(2, 500, generator=seeded(0))
+    mild, harsh = (Caution(partly_exact, size, torch.zeros(1)).step(*place, luck)[0][0].std(0) for size in (1, 2))
+    assert mild[0] > 1e-3 and (harsh / mild).tolist() == pytest.approx([2, 1], rel=0.01)
 
 
 def test_copied_discrete_and_fixed_columns_stay_exact():

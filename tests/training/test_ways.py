@@ -90,6 +90,12 @@ def test_better_episodes_are_favoured_for_their_acts_and_not_their_starts():
     assert found[expert].sum() > 0.98 * found.sum() and effective_size(found[expert]) > 0.9 * expert.sum()
 
 
+def test_a_few_disasters_do_not_blunt_the_favour():
+    rows, expert = rows_of(2500)
+    found = favour(replace(rows, rewards=rows.rewards - 50 * (rows.episodes < 5)), torch.zeros(()), 15_000)
+    assert found[expert].sum() > 0.98 * found.sum()
+
+
 def test_small_logs_keep_all_their_rows():
     rows, _ = rows_of(300)
     assert torch.equal(favour(rows, torch.zeros(()), 15_000), rows.mass)
@@ -128,8 +134,8 @@ def test_an_actor_goes_far_only_if_the_folds_agree_on_what_an_action_does(monkey
         return dpe.train(data, nuisances=TINY, holdout=0, clone_steps=50, **QUIET).policy(NEW).mean().item()
 
     far = distance()
-    monkeypatch.setattr("torch_dpe.training.ascent.slope_agreement", lambda *_: 0.0)
-    assert far > 1.6 and 0.5 < distance() < 1.1
+    monkeypatch.setattr("torch_dpe.nuisances.learner.slope_agreement", lambda *_: torch.zeros(()))
+    assert far > 1.6 and 0.15 < distance() < 0.45
 
 
 def test_the_judge_shares_no_fit_with_the_actor(monkeypatch):

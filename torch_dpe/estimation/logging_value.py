@@ -49,11 +49,10 @@ def _finished_returns(problem: Problem, settings: Neural, tail: float) -> Scores
     # With the actions blanked out, q is the logging policy's own value function and every ρ is one.
     data, blank = problem.data, problem.data.rewards.new_zeros(()).expand(len(problem.data), 1)
     chain = replace(data, actions=blank, log_probs=None, action_bounds=None)
-    # A target carries values back by one step. Enough of them make what is left of the tail negligible.
-    span = float(problem.estimand.remaining(torch.zeros(())))
-    steps = problem.effort.steps(
-        min(max(600, budgets.STEPS_PER_TARGET * span * math.log(tail / thresholds.NEGLIGIBLE_TAIL)), 20_000)
-    )
+    # A target carries values back by half a stretch. Enough of them make what is left of the tail negligible.
+    targets = float(problem.estimand.remaining(torch.zeros(()))) / (budgets.STRETCH / 2)
+    wanted = budgets.STEPS_PER_TARGET * targets * math.log(tail / thresholds.NEGLIGIBLE_TAIL)
+    steps = problem.effort.steps(min(max(600, wanted), 20_000))
     options = replace(
         problem.options,
         estimator="cdrk",

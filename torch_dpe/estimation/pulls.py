@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..model.rollouts import Rollouts
+from ..model.rollouts import Rollouts, Step
 from ..model.slopes import action_slopes
 from ..policies import derivatives
 from ..problem.problem import Problem
@@ -75,10 +75,12 @@ class Rolled:
         nuisances = crossed.nuisances
         audit, imagined = nuisances.audit, nuisances.imagined
         assert audit is not None
+        step: Step
         self.path: Rollouts = audit.path if imagined is None else imagined.path
-        step, q = (audit.model.step, nuisances.q.values) if imagined is None else (imagined.step, imagined.q)
-        # A user's q may be anything, so it only finishes the roll-outs off.
-        trace = budgets.TRACE if nuisances.q.learned or crossed.problem.method.imagined else 1.0
+        if imagined is not None:
+            step, q, trace = imagined.step, imagined.q, imagined.trace
+        else:  # a user's q may be anything, so it only finishes the roll-outs off
+            step, q, trace = audit.model.step, nuisances.q.values, budgets.TRACE if nuisances.q.learned else 1.0
         self.slopes = action_slopes(step, audit.model, q, nuisances.target, self.path, outcome, trace)
         self.imagined = imagined
 

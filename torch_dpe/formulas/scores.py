@@ -109,6 +109,14 @@ def cumulative(log_ratio: Tensor, episodes: Tensor) -> Tensor:
     return log_ratio
 
 
+def traced(residuals: Tensor, decays: Tensor) -> Tensor:
+    """Σ_{k ≥ t} (Π_{t ≤ j < k} decay_j) δ_k along the first axis. Added to q, it is Munos et al.'s return."""
+    sums = residuals.clone()
+    for t in reversed(range(len(sums) - 1)):
+        sums[t].addcmul_(decays[t], sums[t + 1])
+    return sums
+
+
 def normalize_by_step(log_weights: Tensor, steps: Tensor, mass: Tensor, ended: Tensor) -> Tensor:
     """λ_t divided by its mean over episodes, in which one that has `ended` keeps its last weight. All [N]."""
     size = int(steps.max()) + 2

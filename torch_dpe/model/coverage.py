@@ -27,6 +27,7 @@ from .outcomes import Outcomes
 from .usual import Usual
 
 # A step has three blocks, and each is judged given those before it. The context is what no action changes.
+# The time step comes just before the action, so a state that the logs pass through at any time is inside them.
 CONTEXT, STATE, ACTION = range(3)
 
 
@@ -35,7 +36,7 @@ class Coverage:
     """It holds only moments of groups of rows, so it can be shared where the rows cannot."""
 
     columns: Tensor  # [D], of the observations, the time step and the actions side by side
-    ends: Tensor  # [3], where each block stops among them
+    ends: Tensor  # where each block stops among them, and before the last one where the time step does
     warp: Warp
     center: Tensor  # [D]
     scale: Tensor  # [D]
@@ -45,10 +46,10 @@ class Coverage:
 
     @staticmethod
     def of(pool: Pool, context: Tensor, moved: Tensor) -> Coverage:
-        """`context` and `moved` [S + 1] say which of the observations and the time step are in the first two blocks."""
+        """`moved` [S] picks the state among the observations. `context` [S + 1] picks others, and the time."""
         rows, actions = pool.rows, pool.rows.actions.shape[1]
-        blocks = [x.nonzero()[:, 0] for x in (context & ~moved, moved)]
-        blocks.append(len(moved) + torch.arange(actions, device=moved.device))
+        blocks = [x.nonzero()[:, 0] for x in (context[:-1] & ~moved, moved)]
+        blocks += [len(moved) + context[-1:].nonzero()[:, 0], len(context) + torch.arange(actions, device=moved.device)]
         columns, ends = torch.cat(blocks), torch.tensor(list(map(len, blocks))).cumsum(0)
         points = _side_by_side(rows.observations, pool.warp(pool.support.clip(rows.actions)), rows.steps)[:, columns]
         center, scale = points[rows.usable].mean(0), spread(points[rows.usable])
@@ -93,9 +94,9 @@ def coverage_of(usual: Usual, model: Outcomes | None) -> Coverage:
 
     def fit() -> Coverage:
         context = usual.sways()
-        moved = torch.zeros_like(context)
+        moved = torch.zeros_like(context[:-1])
         if isinstance(model, Dynamics):
-            moved[:-1], drivers = model.moved()
+            moved, drivers = model.moved()
             context[:-1] |= drivers
         return Coverage.of(usual.pool, context, moved)
 
@@ -126,7 +127,7 @@ def _side_by_side(observations: Tensor, actions: Tensor, steps: Tensor) -> Tenso
 
 
 def _rarity(mixture: Whitened, ends: Tensor, points: Tensor, folds: slice) -> Tensor:
-    return mixture[folds].rarity(points, ends.tolist())
+    return mixture[folds].rarity(points, ends.to(points.device))[..., [CONTEXT, STATE, -1]]
 
 
 def _likeliest(pool: Pool, points: Tensor, held: list[Tensor], blur: Tensor) -> Gaussians:

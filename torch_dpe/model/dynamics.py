@@ -13,6 +13,7 @@ from ..data.transitions import following
 from ..networks.descent import Plan
 from ..networks.fitted import ALL, of_fold
 from ..networks.regression import Design
+from ..networks.sampling import evenly
 from ..networks.tensors import chunked
 from ..problem.pool import Pool
 from ..runtime.cores import side_by_side
@@ -40,8 +41,13 @@ class Dynamics(Outcomes):
         self.terminal = TerminalLimits()
 
     def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
-        vars(self).pop("shocks", None)  # they follow from the weights
+        self._forget_the_noise()
         super()._load_from_state_dict(*arguments)
+
+    def _forget_the_noise(self) -> None:
+        """It follows from the weights."""
+        for name in ("shocks", "noiseless"):
+            vars(self).pop(name, None)
 
     def _sources(self, observations: Tensor, actions: Tensor) -> Tensor:
         return torch.cat([observations, self.pool.support.clip(actions)], -1)
@@ -71,7 +77,7 @@ class Dynamics(Outcomes):
             states = (rows.observations[x] for x in pool.members())
             samples = zip(states, (ended[x, 0] for x in members), (x for x, _ in found), strict=True)
             self.terminal.fit(samples, self.limits[:, :, 0, : len(self.columns.sources)], self.columns.piles)
-        vars(self).pop("shocks", None)
+        self._forget_the_noise()
 
     def _fit_forecast(self, inputs: Inputs) -> None:
         rows, members = self.pool.rows, self.pool.members(self.pool.rows.discounts > 0)
@@ -120,15 +126,42 @@ class Dynamics(Outcomes):
             residuals.append(torch.cat([residual, as_logged.where(columns.binary, uniform)], -1))
         return Shocks.of(forecasts, residuals, torch.arange(residuals[0].shape[1]).to(mean) < mean.shape[1])
 
-    def step(self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor, folds: slice = ALL) -> Move:
-        return self.draw(self(observations, actions, steps, folds), steps, uniform, folds)
+    @cached_property
+    def noiseless(self) -> Tensor:
+        """Which columns [S] have residuals that are mostly the model's own misfit, as in a simulator or a robot.
 
-    def draw(self, prediction: Tensor, steps: Tensor, uniform: Tensor, folds: slice = ALL) -> Move:
+        Fits to different episodes disagree by about their misfit, and by far less than real noise. A roll-out suffers
+        the misfit anyway, and drawing it again as chance would knock over a walker who never falls.
+        """
+        pool, rows = self.pool, self.pool.rows
+        chosen = evenly((rows.discounts > 0) & (pool.fold >= 0), budgets.SLOPE_ROWS)
+        means, deviations = map(torch.stack, zip(*(self._on_logs(k, chosen) for k in range(pool.folds)), strict=True))
+        unseen = pool.fold[chosen], torch.arange(len(chosen), device=chosen.device)
+        unit = deviations[unseen].where(deviations[unseen] > 0, torch.inf)
+        residuals = ((rows.observations[chosen + 1] - means[unseen]) / unit).square().mean(0)
+        # The folds share most of their training rows, so each one's own error is K − 1 times what shows.
+        apart = (pool.folds - 1) * ((means - means.roll(1, 0)) / unit).square().mean((0, 1))
+        return (apart > thresholds.MOSTLY_MISFIT * residuals).index_fill(0, self.columns.discrete, False)
+
+    def step(
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        steps: Tensor,
+        uniform: Tensor,
+        folds: slice = ALL,
+        misfit: float = 0,
+    ) -> Move:
+        """The noiseless columns get their residuals times `misfit`."""
+        return self.draw(self(observations, actions, steps, folds), steps, uniform, folds, misfit)
+
+    def draw(self, prediction: Tensor, steps: Tensor, uniform: Tensor, folds: slice = ALL, misfit: float = 0) -> Move:
         """The successor that `uniform` picks, the expected outcomes, and the discount on what follows."""
         (mean, deviation), estimand, size = self._successor(prediction), self.pool.estimand, len(self.columns.sources)
         outcomes, ends = prediction[..., : -2 * size - 1], prediction[..., -2 * size - 1]
         deviation = deviation.minimum(self.noisiest[folds])  # off the data the network's spread means nothing
         shock = self.shocks.draw(torch.cat([mean, deviation], -1), uniform, folds)
+        deviation = deviation.where(~self.noiseless, misfit * deviation)
         successors = self.invariants.restore(torch.addcmul(mean, deviation, shock[..., :size]))
         free = estimand.goes_on(steps)
         low, high = self.limits[folds].unbind(1)
@@ -137,20 +170,6 @@ class Dynamics(Outcomes):
         successors = self.columns.snap(successors.clamp(low[..., :size], high[..., :size]), shock[..., size:])
         going_on, ending = map(partial(torch.clamp, min=low[..., size:], max=high[..., size:]), outcomes.chunk(2, -1))
         return successors, torch.lerp(going_on, ending, (ends * free)[..., None]), estimand.gamma * (1 - ends) * free
-
-    def disagreement(self, observations: Tensor, actions: Tensor, steps: Tensor, own: Tensor) -> Tensor:
-        """How far the next fold's expected successor lies from each fold's `own`, [K, n, S].
-
-        Far from the logs that gap has no bound, so it is held to the size of a usual step. A coarse column has none,
-        since the model knows nothing between its levels.
-        """
-        other = self._successor(self(*(x.roll(1, 0) for x in (observations, actions, steps))))[0].roll(-1, 0)
-        usual = self.regression.scale[..., -other.shape[-1] :]
-        return (
-            (other - self._successor(own)[0])
-            .abs()
-            .minimum(usual.index_fill(-1, self.columns.discrete[self.columns.coarse], 0))
-        )
 
     def _copies(self) -> Tensor:
         """Which observation or action [S, S + A] each successor starts from."""

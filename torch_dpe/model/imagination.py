@@ -2,32 +2,20 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from ..networks.fitted import Fitted
 from ..problem.target import Target
 from ..settings import budgets
-from .caution import Caution
-from .outcomes import Outcomes
-from .rollouts import Critic, Rollouts, roll
+from .rollouts import Rollouts, Step, roll
 
 
 class Imagination(Fitted):
     """Most roll-outs go on from where the last ones ended, and so reach the policy's long-run states."""
 
     def roll(
-        self,
-        model: Outcomes,
-        caution: Caution | None,
-        q: Critic | None,
-        target: Target,
-        observations: Tensor,
-        steps: Tensor,
-        length: int,
-        generator: torch.Generator,
+        self, step: Step, target: Target, observations: Tensor, steps: Tensor, length: int, generator: torch.Generator
     ) -> Rollouts:
         """From logged states [K, n, S] at steps [K, n], or from earlier ends in their place."""
         if self.fitted:
@@ -35,7 +23,6 @@ class Imagination(Fitted):
             chosen = torch.rand(steps.shape, generator=generator).to(self.alive) < budgets.GOES_ON * self.alive[:, ends]
             observations = self.observations[:, ends].where(chosen[..., None], observations)
             steps = self.steps[:, ends].where(chosen, steps)
-        step = model.step if caution is None else partial(caution.step, q, target, generator)
         path = roll(step, target, observations, steps, length, generator)
         ends = path.first(budgets.FRONTIER)
         alive = (ends.discounts / max(target.estimand.gamma, 1e-30)).prod(0)

@@ -83,9 +83,10 @@ def from_the_starts(step: Step, target: Target, pool: Pool, effort: Effort, reac
 
     A gradient of short `reach` needs them only for its reports, so q takes over sooner.
     """
-    rows, gamma, share = pool.rows, pool.estimand.gamma, 1 if reach == 1 else min(effort.scale, 1)
-    faded = math.ceil(share * math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
-    length = int(min(pool.estimand.horizon or math.inf, faded, budgets.LONGEST_ROLLOUT)) if pool.sequential else 1
+    rows, gamma = pool.rows, pool.estimand.gamma
+    faded = math.ceil(math.log(budgets.ROLLED_TAIL, gamma)) if 0 < gamma < 1 else math.inf
+    longest = budgets.LONGEST_ROLLOUT if reach == 1 else budgets.BRIEF_ROLLOUT
+    length = int(min(pool.estimand.horizon or math.inf, faded, longest)) if pool.sequential else 1
     count = effort.rollouts(length, len(rows))
     starts = torch.stack([x[evenly(rows.weights[x], count)] for x in pool.members(pool.starts)])
     return roll(

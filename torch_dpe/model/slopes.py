@@ -72,7 +72,9 @@ def _secants(columns: Columns, chosen: list[int], q: Critic, target: Target, sta
     return values.diff(dim=-2)[..., 0, :] / levels.diff()
 
 
-def slope_agreement(model: Outcomes, q: Critic, target: Target, rows: Transitions, generator: torch.Generator) -> float:
+def slope_agreement(
+    model: Outcomes, q: Critic, target: Target, rows: Transitions, generator: torch.Generator
+) -> Tensor:
     """The correlation between the folds' slopes of the value, at the same logged steps. 0 if it is negative.
 
     It is near 1 where the model knows what an action does, and near 0 where small errors swamp that, as in a gait.
@@ -84,4 +86,4 @@ def slope_agreement(model: Outcomes, q: Critic, target: Target, rows: Transition
         path = roll(model.step, target, states, steps, budgets.AGREEMENT_LENGTH, generator, first)
     slopes = action_slopes(model.step, model, q, target, path, 0, budgets.TRACE)[0] * spread(rows.actions)
     units = torch.nn.functional.normalize(slopes.flatten(1), dim=1)
-    return float((units * units.roll(1, 0)).sum(1).mean().clamp(min=0))
+    return (units * units.roll(1, 0)).sum(1).mean().clamp(min=0)

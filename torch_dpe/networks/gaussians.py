@@ -76,16 +76,21 @@ class Whitened:
         """log p(point, part) up to a constant, [K, n, C]."""
         return self.log_shares[:, None] + self.log_precisions.sum(-1) - self.residuals(points).norm(dim=-1) ** 2 / 2
 
-    def rarity(self, points: Tensor, ends: list[int]) -> Tensor:
+    def rarity(self, points: Tensor, ends: Tensor) -> Tensor:
         """How unusual each block of columns is, given the blocks before it, [K, n, B]. The blocks stop at `ends`.
 
         It is √(−2 log Σ P(part | earlier blocks) exp(−distance² / 2)), which for one part is Mahalanobis's distance.
         Unlike a density it does not depend on the parts' widths, so the edge of a thin part is as far as any.
         """
-        log_shares, found = self.log_shares[:, None], []
-        blocks = (x.tensor_split(ends[:-1], -1) for x in (self.residuals(points), self.log_precisions))
-        for residuals, log_precisions in zip(*blocks, strict=True):
-            nearness = log_shares - residuals.square().sum(-1) / 2
-            found.append((-2 * nearness.logsumexp(-1)).clamp(min=1e-6).sqrt())
-            log_shares = (nearness + log_precisions.sum(-1)).log_softmax(-1)
-        return torch.stack(found, -1)
+        columns = torch.arange(points.shape[-1], device=points.device)
+        blocks = (torch.bucketize(columns, ends, right=True) == torch.arange(len(ends)).to(ends)[:, None]).to(points)
+        halves, log_precisions = ((x @ blocks.T).mT for x in (self.residuals(points).square() / 2, self.log_precisions))
+        earlier = torch.nn.functional.pad((log_precisions - halves)[..., :-1, :], (0, 0, 1, 0)).cumsum(-2)
+        log_shares = self.log_shares[:, None, None] + earlier  # [K, n, B, C]
+        return (2 * (_log_sum_exp(log_shares) - _log_sum_exp(log_shares - halves))).clamp(min=1e-6).sqrt()
+
+
+def _log_sum_exp(x: Tensor) -> Tensor:
+    """Over the last axis. Without the floor, denormal numbers would make it several times slower."""
+    most = x.detach().amax(-1, keepdim=True)
+    return (x - most).clamp(min=-30).exp().sum(-1).log() + most[..., 0]

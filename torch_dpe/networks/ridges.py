@@ -48,8 +48,14 @@ class Ridges(Fitted):
     """For each fold, the sum of each output's ridges. They lie in the first few inputs, which are standardised."""
 
     def forward(self, x: Tensor, folds: slice = ALL) -> Tensor:
-        positions = position(x[..., : self.forms.shape[-2]], self.forms[folds]) @ self.owners[folds]
-        return rises(positions, *self.shapes[folds].split(1, 1)) @ self.sizes[folds]
+        """As `rises` times their sizes. There may be hundreds, so it makes only one pass over them all."""
+        (at, widths, sharp), sizes = self.shapes[folds].split(1, 1), self.sizes[folds]
+        positions = position(x[..., : self.forms.shape[-2]], self.forms[folds])
+        rounded = torch.baddbmm(-at / widths, positions, self.owners[folds] / widths)
+        rounded = rounded.clamp_(-20, 20).sigmoid_()  # denormal numbers are slow
+        steps = sharp.any(0)[0].nonzero()[:, 0]
+        near = rounded.detach().index_select(-1, steps)
+        return torch.baddbmm(rounded @ sizes, near.round() - near, (sharp.mT * sizes).index_select(1, steps))
 
     def fit(self, samples: Sequence[tuple[Tensor, Tensor, Searched]], curves: bool, threaded: bool = False) -> None:
         """From each fold's inputs and outputs. Without `curves`, only the ridges that jump are kept."""

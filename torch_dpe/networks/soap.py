@@ -13,7 +13,7 @@ _OBSERVE_EVERY, _TURN_EVERY = 4, 64  # steps, once the fit is under way
 
 
 class SOAP(torch.optim.Optimizer):
-    """Parameters are matrices, or batches of them that share nothing. A group with `rotate=False` gets plain AdamW."""
+    """Parameters are matrices, or batches of them. Vectors, and a group with `rotate=False`, get plain AdamW."""
 
     def __init__(self, params: Any, lr: float, weight_decay: float = 0.0) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "rotate": True, "count": 0})
@@ -29,16 +29,16 @@ class SOAP(torch.optim.Optimizer):
             parameters, count = group["params"], group["count"]
             states = [self.state[p] or self._begin(p, group) for p in parameters]
             gradients = [p.grad for p in parameters]
-            if group["rotate"]:
-                for state, gradient in zip(states, gradients, strict=True):
-                    _follow(state, gradient, count)
-                gradients = [_between(s["rows"].mT, g, s["columns"]) for s, g in zip(states, gradients, strict=True)]
+            turned = [i for i, state in enumerate(states) if "rows" in state]
+            for i in turned:
+                _follow(states[i], gradients[i], count)
+                gradients[i] = _between(states[i]["rows"].mT, gradients[i], states[i]["columns"])
             first, second = ([state[name] for state in states] for name in ("first", "second"))
             torch._foreach_lerp_(first, gradients, 0.1)
             torch._foreach_lerp_(second, torch._foreach_mul(gradients, gradients), 0.01)
             steps = list(torch._foreach_div(first, torch._foreach_add(torch._foreach_sqrt(second), 1e-9)))
-            if group["rotate"]:
-                steps = [_between(s["rows"], x, s["columns"].mT) for s, x in zip(states, steps, strict=True)]
+            for i in turned:
+                steps[i] = _between(states[i]["rows"], steps[i], states[i]["columns"].mT)
             if group["weight_decay"]:
                 torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
             torch._foreach_sub_(parameters, steps, alpha=group["lr"] * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count))
@@ -46,7 +46,8 @@ class SOAP(torch.optim.Optimizer):
     def _begin(self, parameter: Tensor, group: dict[str, Any]) -> dict[str, Tensor]:
         state = self.state[parameter]
         state.update(first=torch.zeros_like(parameter), second=torch.zeros_like(parameter))
-        for side, size in zip(("rows", "columns"), parameter.shape[-2:] if group["rotate"] else (), strict=False):
+        sizes = parameter.shape[-2:] if group["rotate"] and parameter.dim() > 1 else ()
+        for side, size in zip(("rows", "columns"), sizes, strict=False):
             state[side] = torch.eye(size).to(parameter).repeat(*parameter.shape[:-2], 1, 1)
             state[f"{side} spread"] = torch.zeros_like(state[side])
         return state

@@ -85,6 +85,7 @@ class Imagined:
     path: Rollouts
     step: Step
     q: Critic
+    trace: float  # λ, as in `action_slopes`
     fading: float = 1.0  # each step counts for this share of the one before
 
 

@@ -17,9 +17,10 @@ from ..model.audit import Audit
 from ..model.caution import Caution
 from ..model.dynamics import Dynamics
 from ..model.imagination import Imagination
-from ..model.rollouts import from_the_starts, roll
+from ..model.rollouts import Rollouts, from_the_starts, roll
+from ..model.slopes import slope_agreement
 from ..networks.fitted import of_fold
-from ..networks.sampling import draw
+from ..networks.sampling import draw, evenly
 from ..policies.wrapping import Policy
 from ..problem.problem import Problem
 from ..problem.target import Target
@@ -84,8 +85,7 @@ class Learner:
 
         given = None if estimator.q_at == "none" or not self.fit_q else given_q(self.fit_q, pool, target)
         if isinstance(model, Dynamics) and problem.method.imagined:
-            imagined = self.imagine(problem, target, networks.imagination, generator)
-            lessons, imagined = imagined.path, replace(imagined, path=imagined.path.first(budgets.SLOPE_ROLLOUTS))
+            lessons = self.imagine(problem, target, networks.imagination, generator)
         elif isinstance(model, Dynamics) and given and problem.method.reach < 1 and problem.method.calibrated:
             imagined = self._look_ahead(problem, target, given, generator)
         elif isinstance(model, Dynamics) and estimator.q_at != "none" and not given:
@@ -94,8 +94,12 @@ class Learner:
             lambda observations, *_: observations.new_zeros(*observations.shape[:2], 1 + pool.rows.costs.shape[1])
         )
         needed = lessons or not (given or estimator.q_at == "none")
-        own = networks.fit_q(pool, target, lessons, generator) if needed else nothing
+        own = networks.fit_q(pool, target, self.behavior, lessons, generator) if needed else nothing
         q = given or own
+        if lessons and (problem.method.caution or problem.method.imagined):
+            self._measure_agreement(target)
+        if lessons and problem.method.imagined:
+            imagined = self.imagined(problem, lessons)
 
         audit, learns_w = self.audit(problem, target, q), estimator.weights == "marginal" and not self.fit_w
         w: Sequence[Any] = [None] * pool.folds
@@ -133,19 +137,34 @@ class Learner:
         imagination: Imagination,
         generator: torch.Generator,
         brief: bool = False,
-    ) -> Imagined:
-        """They take our own q, since a user's never learns so far from the logs.
-
-        If `brief`, they teach no q, so only as many are made as are differentiated.
-        """
-        model, q = self.networks.model, self.networks.q
-        assert isinstance(model, Dynamics)
-        caution = self._caution if problem.method.caution else None
+    ) -> Rollouts:
+        """If `brief`, they teach no q, so only as many are made as are differentiated."""
+        assert self.networks.model is not None
+        step = partial(self._caution.shaken_step, generator) if problem.method.caution else self.networks.model.step
         observations, steps, length = self._lessons(problem, generator)
         some = slice(budgets.SLOPE_ROLLOUTS if brief else None)
-        place = observations[:, some], steps[:, some]
-        path = imagination.roll(model, caution, q if q.fitted else None, target, *place, length, generator)
-        return Imagined(path, model.step if caution is None else caution.fenced_step, q)
+        return imagination.roll(step, target, observations[:, some], steps[:, some], length, generator)
+
+    def imagined(self, problem: Problem, path: Rollouts) -> Imagined:
+        """They take our own q, since a user's never learns so far from the logs.
+
+        In a gait, a slope that is carried through many steps is mostly the model's error, so q takes over sooner.
+        """
+        assert self.networks.model is not None
+        step = self._caution.step if problem.method.caution else self.networks.model.step
+        trace = budgets.LEAST_TRACE + (budgets.TRACE - budgets.LEAST_TRACE) * self.agreement
+        return Imagined(path.first(budgets.SLOPE_ROLLOUTS), step, self.networks.q, trace)
+
+    def _measure_agreement(self, target: Target) -> None:
+        model, q, pool = self.networks.model, self.networks.q, self.problem.pool
+        if model is not None and not hasattr(q, "agreement"):
+            rows = pool.rows[evenly(pool.rows.mass, budgets.SLOPE_ROLLOUTS)]
+            q.keep(agreement=slope_agreement(model, q, target, rows, pool.generator("agreement")))
+
+    @property
+    def agreement(self) -> float:
+        """Between the folds' slopes of the value, as the first fit found it. It is 1 where no roll-out could differ."""
+        return float(getattr(self.networks.q, "agreement", 1.0))
 
     def _look_ahead(self, problem: Problem, target: Target, q: FittedQ, generator: torch.Generator) -> Imagined:
         """A few of the model's steps from logged states. A user's q errs most in the action, so it only ends them."""
@@ -153,7 +172,7 @@ class Learner:
         assert model is not None
         chosen = draw(problem.pool.members(), budgets.SHORT_ROLLOUTS, generator)
         path = roll(model.step, target, rows.observations[chosen], rows.steps[chosen], budgets.SHORT_LENGTH, generator)
-        return Imagined(path, model.step, q.values, problem.method.reach * problem.estimand.gamma)
+        return Imagined(path, model.step, q.values, 1.0, problem.method.reach * problem.estimand.gamma)
 
     @cached_property
     def _caution(self) -> Caution:

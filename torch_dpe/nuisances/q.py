@@ -4,34 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..formulas.scores import traced
 from ..model.rollouts import Rollouts
 from ..networks.descent import Plan, descend
 from ..networks.fitted import ALL, Fitted, Scaler, of_fold
 from ..networks.mlp import MLPs
-from ..networks.sampling import draw, take
+from ..networks.sampling import take
 from ..problem.pool import Pool
 from ..problem.target import Target
 from ..settings import budgets
 
 Place = Sequence[Tensor]  # observations, actions and steps
-
-
-class Backups(NamedTuple):
-    """The network's value at `inputs` should be `sums` + `discounts` · its value at `successors`."""
-
-    inputs: Tensor
-    sums: Tensor
-    discounts: Tensor
-    successors: Tensor
-    remaining: Tensor  # the discounted steps ahead of the successors
-
-
-Source = Callable[[int], Backups]  # so many fresh backups for each fold
+Source = Callable[[int], tuple[Tensor, Tensor]]  # so many standardised inputs for each fold, and fresh targets for them
 
 
 class QNetwork(Fitted):
@@ -65,24 +53,42 @@ class QNetwork(Fitted):
     def trunk(self, observations: Tensor, actions: Tensor, steps: Tensor, folds: slice = ALL) -> Tensor:
         return self.network.trunk(self.scaler(self.pool.inputs(observations, actions, steps), folds), folds)[:, 0]
 
-    def _backups(self, here: Place, sums: Tensor, discounts: Tensor, there: Place) -> Backups:
-        before, after = (self.pool.estimand.remaining(place[2])[..., None] for place in (here, there))
-        sums = sums + self.level * (discounts[..., None] * after - before)
-        inputs, successors = (self.scaler(self.pool.inputs(*place)) for place in (here, there))
-        return Backups(inputs, sums.to(inputs), discounts[..., None].to(inputs), successors, after.to(inputs))
+    def _onward(self, there: Place) -> Tensor:
+        """The value to bootstrap from. Off the data, it would run away from what the logged outcomes can add up to."""
+        centred = self._centred(self.scaler(self.pool.inputs(*there)), quick=True)
+        return centred.clamp(*self.ranges * self.pool.estimand.remaining(there[2])[..., None].to(centred))
 
-    def logged(self, pool: Pool, target: Target, generator: torch.Generator) -> Source:
-        """Steps as they happened."""
-        rows, members, outcomes = pool.rows, pool.members(), pool.rows.outcomes
+    def _above_level(self, sums: Tensor, discounts: Tensor, steps: Tensor, later: Tensor) -> Tensor:
+        """What is left of the outcomes' `sums` between two steps, once the level is taken off."""
+        before, after = (self.pool.estimand.remaining(x) for x in (steps, later))
+        return (sums + self.level * (discounts * after - before)[..., None]).to(self.ranges)
+
+    def logged(self, pool: Pool, target: Target, exploration: Tensor, generator: torch.Generator) -> Source:
+        """Stretches of episodes as they happened. A target takes in later steps as far as they acted as τ would."""
+        rows, length = pool.rows, min(budgets.STRETCH, pool.estimand.horizon or budgets.STRETCH)
         own = torch.stack([target.of_fold(k).on(rows) for k in range(len(target.policies))]).expand(pool.folds, -1, -1)
+        departures = (pool.support.clip(rows.actions) - own) / (budgets.TRACE_WIDTH * exploration)
+        decays = rows.discounts.to(own) * (-departures.square().mean(-1) / 2).exp().roll(-1, 1)
+        members, outcomes = pool.members(torch.ones_like(rows.usable)), rows.outcomes
+        ahead = torch.arange(length, device=own.device)[:, None]
 
-        def source(count: int) -> Backups:
-            chosen = draw(members, count, generator)
-            after = (chosen + 1) % len(rows)
+        def source(count: int) -> tuple[Tensor, Tensor]:
+            firsts = torch.rand(pool.folds, -(-count // length), generator=generator, dtype=torch.float64).to(
+                own.device
+            )
+            stretches = [x[((u * len(x)).long() + ahead) % len(x)] for x, u in zip(members, firsts, strict=True)]
+            chosen = torch.stack(stretches).flatten(1)
+            after, discounts = (chosen + 1) % len(rows), take(rows.discounts, chosen)
             actions = target.kernel.sample(own.take_along_dim(after[..., None], 1), target.smoothing, generator)
             here = [take(x, chosen) for x in (rows.observations, rows.actions, rows.steps)]
             there = take(rows.observations, after), actions, take(rows.steps, after)
-            return self._backups(here, take(outcomes, chosen), take(rows.discounts, chosen), there)
+            q = self._centred(inputs := self.scaler(pool.inputs(*here)), quick=True)
+            rewards = self._above_level(take(outcomes, chosen), discounts, here[2], there[2])
+            residuals = (rewards + discounts[..., None].to(q) * self._onward(there) - q) * rows.usable[chosen, None]
+            by_step = (
+                x.unflatten(1, (length, -1)).transpose(0, 1) for x in (residuals, decays.gather(1, chosen)[..., None])
+            )
+            return inputs[:, :count], (q + traced(*by_step).transpose(0, 1).flatten(1, 2))[:, :count]
 
         return source
 
@@ -93,11 +99,13 @@ class QNetwork(Fitted):
         *here, sums, carried, s, a, t = (
             x.transpose(0, 1).flatten(1, 2) for x in (*path.at(slice(half)), sums[:half], carried[:half], *ends)
         )
-        backups = self._backups(here, sums, carried, (s, a, t))
+        inputs = self.scaler(self.pool.inputs(*here))
+        columns = inputs, self._above_level(sums, carried, here[2], t), carried[..., None].to(inputs), s, a, t
 
-        def source(count: int) -> Backups:
+        def source(count: int) -> tuple[Tensor, Tensor]:
             chosen = torch.randint(t.shape[1], (count,), generator=generator).to(t.device)
-            return Backups(*(x.index_select(1, chosen) for x in backups))
+            inputs, rewards, discounts, *there = (x.index_select(1, chosen) for x in columns)
+            return inputs, rewards + discounts * self._onward(there)
 
         return source
 
@@ -107,7 +115,7 @@ class QNetwork(Fitted):
         Returns how far the mean value moved over the last quarter of the steps, [K].
         """
         workers, turns, each = self.pool.workers, budgets.STEPS_PER_TARGET, -(-plan.batch_size // len(sources))
-        probe, levels = sources[0](256).successors, []
+        probe, levels = sources[0](1024)[0], []
         batches: list[Tensor] = []
 
         def loss(step: int) -> Tensor:
@@ -115,12 +123,7 @@ class QNetwork(Fitted):
                 if step in (0, 3 * plan.steps // 4):
                     levels.append(self._centred(probe)[..., 0].mean(1))
                 if step % turns == 0:
-                    inputs, sums, discounts, successors, remaining = (
-                        torch.cat(x, 1) for x in zip(*(source(turns * each) for source in sources), strict=True)
-                    )
-                    # Off the data, values would run away from what the logged outcomes can add up to.
-                    onward = self._centred(successors, quick=True).clamp(*self.ranges * remaining)
-                    batches[:] = inputs, sums + discounts * onward
+                    batches[:] = (torch.cat(x, 1) for x in zip(*(x(turns * each) for x in sources), strict=True))
             x, y = (column[:, step % turns :: turns][:, workers.rank :: workers.size] for column in batches)
             return ((self._centred(x, quick=True) - y) / self.returns.scale).square().sum() / (each * len(sources))
 

@@ -42,12 +42,17 @@ FEWEST_SIMILAR_ROWS = 400
 
 # Its roll-outs from the starts
 FEWEST_ROLLOUTS, MOST_ROLLOUTS, LONGEST_ROLLOUT = 128, 4096, 2000
+BRIEF_ROLLOUT = 100  # steps, of those that only training's reports need
 ROLLED_TAIL = 0.05  # the discount at which a roll-out hands over to q
 TRACE = 0.9  # λ: how much of each step's slope comes from the model's next step, and not from q
+LEAST_TRACE = 0.5  # λ in training, where the folds' slopes share nothing, as in a gait
 LARGEST_COSTATE = 5.0  # as a multiple of the mean; chaotic paths would swamp the rest
 
 # q
 STEPS_PER_TARGET = 5  # gradient steps between fresh targets
+REFIT_BATCH = 256
+STRETCH = 16  # logged steps in a row, along which a target adds up real rewards
+TRACE_WIDTH = 2.0  # of the kernel by which a target follows them, as a multiple of the logs' exploration
 MOST_SIEVE_TERMS = 1000
 
 # w
@@ -93,12 +98,12 @@ EM_ROUNDS = 20
 REFERENCE_ROWS = 8192  # logged ones, which stand for all in a search or a summary
 
 # The actor's start
-FAVOUR = 6  # the best episode counts e to this power times as much as the worst, at most
+FAVOUR = 30  # the best episode counts e to this power times as much as the worst, at most
 FEWEST_FAVOURED_ROWS = 15_000  # that the weights must amount to
 START_RIDGE = 10  # episodes for each column, that are needed to tell what a start is worth
 IMITATION_RATE = 5e-3
 IMITATED_ROWS = 16_000  # for which `clone_steps` are enough; more rows get more steps
-JITTER = 0.05  # standard deviations of noise on the states, which keeps an imitation steady just off the logs
+JITTER = 0.02  # standard deviations of noise on the states, which keeps an imitation steady just off the logs
 SPREAD_WIDTH = 32
 CHOICE_STEPS, CHOICE_RATE = 100, 1e-2  # in which an actor learns which part to play
 

@@ -64,7 +64,7 @@ class Effort:
     def q_steps(self, model: bool) -> int:
         """Without a model's roll-outs, a target carries the value back by only one step."""
         if model:
-            return self.steps(_between(300 if self.large else 130, 3 * self.span, 3000))
+            return self.steps(_between(300 if self.large else 130, min(3 * self.span, 30 * self.span**0.5), 3000))
         return self.steps(_between(max(600, 40 * self.span), 20 * self.rows / self.batch_size, 20_000))
 
     @property
@@ -102,7 +102,7 @@ class Effort:
         return {
             "hidden": (128, 128) if long or self.large else (64, 64),
             "clone_steps": math.ceil(500 * root),
-            "rounds": max(2, round((16 if long else 8 if self.large else 5) * root)),
+            "rounds": max(2, round((12 if long else 8 if self.large else 5) * root)),
             "steps": math.ceil(40 * max(root, 1)),
             "refit_rows": math.ceil(max(rows, 1.5 * thresholds.FEWEST_EPISODES * unit)),
             "batch_size": 512 if long or self.large else 256,

@@ -21,6 +21,7 @@ MOST_LEVELS = 64  # a column with no more distinct values is discrete
 FEW_LEVELS = 8  # and with no more than these, slopes along it are taken from level to level
 PILE_DEPTH = 0.03  # states pile up at an end of a range if this share of it holds twice its share of them
 ROLLOUT_MARGIN = 0.6  # roll-outs keep to each column's logged range, widened by this share where it has no pile
+MOSTLY_MISFIT = 0.5  # a column has no noise if the folds disagree by this share of its residuals' variance
 USUAL_NOISE = 0.99  # the share of logged rows whose noise a roll-out may have
 
 # Episodes have a fixed length if this many end at the longest, and so many times more than one step sooner
@@ -78,6 +79,7 @@ RAREST_WAY = 0.03  # the least share of the logs in a state that must act in a w
 FENCED_ACTIONS = 0.95  # the share of the logged departures from the usual action that lie within the fence
 NEAR = 0.4  # standard deviations, the least that it lies from the usual action
 FENCE_STIFFNESS = 4.0  # a state with the usual gradient settles half of its reciprocal beyond it
+BLIND_MOVE = 1 / 3  # standard deviations, that an actor moves if the folds' slopes share nothing
 DOUBT = 2.0  # standard errors that an actor takes off its predicted value, at a caution of 1
 CLEAR_LEAP = 20.0  # standard errors of the mean outcome, by which a peak across a valley must be higher
 LEAPING_STATES = 0.05  # the share of the states that must have such a peak
@@ -93,3 +95,4 @@ CRITIC_MISFIT = 0.5
 
 # Caution in training, at a size of 1
 SHAKE = 0.25  # of the logs' exploration
+MISFIT = 0.5  # of the model's residuals in a column that has no noise

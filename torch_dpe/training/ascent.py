@@ -26,15 +26,13 @@ from ..estimation.mpgk import MPGK
 from ..estimation.pulls import visits_in_reach
 from ..estimation.solution import Solution, linearise, rolled_for, solve
 from ..inference.estimates import critical
-from ..model.dynamics import Dynamics
 from ..model.imagination import Imagination
-from ..model.slopes import slope_agreement
 from ..networks.fitted import ALL, of_fold
-from ..networks.sampling import evenly, seeded
+from ..networks.sampling import seeded
 from ..networks.tensors import chunked
 from ..nuisances.interface import Nuisances
 from ..problem.problem import Problem
-from ..settings import budgets, thresholds
+from ..settings import thresholds
 from .actor import Actor
 from .climber import Climber, Ground
 from .config import Config
@@ -67,7 +65,6 @@ class Ascent:
         if isinstance(self.actor.policy, Restricted):
             self.actor.policy.check_rules(data.observations, "the logs")
         self.imagination = Imagination()  # the understudies' own
-        self.agreement: float | None = None  # between the folds' slopes, as the first round found it
         self._report: Report | None = None
 
     @property
@@ -112,8 +109,6 @@ class Ascent:
         objective, part, solution = self.objective, self.objective.part, self.objective.solution
         others = self._for_the_understudies(turn) if self.understudies else None
         room = self._room(others)
-        if self.agreement is None:
-            self.agreement = self._agreement()
 
         def follow() -> Forces:
             objective.follow(part.policy(self.policy))
@@ -130,18 +125,11 @@ class Ascent:
                 climber, turn, solve(linearised, 0, solution.shares, turn, objective.max_coefficient, rolled), room, k
             )
 
-    def _agreement(self) -> float:
-        model, fit, pool = self.objective.networks.model, self.objective.fit, self.objective.problem.pool
-        if not (isinstance(model, Dynamics) and fit.q.learned):
-            return 1.0
-        rows = pool.rows[evenly(pool.rows.mass, budgets.SLOPE_ROLLOUTS)]
-        return slope_agreement(model, fit.q.values, fit.target, rows, pool.generator("agreement"))
-
     @property
     def pull(self) -> float:
-        """An actor goes only as far as the model is shown to be right. If the folds share nothing, that is one σ."""
-        config = self.config
-        return config.pull and config.pull + config.caution * (1 - (self.agreement or 0)) ** 2
+        """An actor goes only as far as the model is shown to be right."""
+        config, agreement = self.config, self.objective.learner.agreement
+        return config.pull and config.pull + config.caution * (1 - agreement) ** 2 / (agreement + thresholds.BLIND_MOVE)
 
     def _for_the_understudies(self, turn: int) -> Nuisances:
         """Each takes its own fold's q and w, and roll-outs of its own in that fold's model."""
@@ -155,8 +143,10 @@ class Ascent:
             fit = objective.learner.for_others(part, fit, policies)
         if not part.method.imagined:
             return fit
-        generator = part.pool.generator("understudies", turn)
-        return replace(fit, imagined=objective.learner.imagine(part, fit.target, self.imagination, generator, True))
+        path = objective.learner.imagine(
+            part, fit.target, self.imagination, part.pool.generator("understudies", turn), True
+        )
+        return replace(fit, imagined=objective.learner.imagined(part, path))
 
     def _room(self, others: Nuisances | None) -> Tensor:
         """How far each cost may rise, in the forces' units, while a verdict can still show that it keeps its limit."""
@@ -216,7 +206,6 @@ class Ascent:
         return own | {
             "objective": self.objective.state_dict(),
             "understudies": others,
-            "agreement": self.agreement,
             "imagination": self.imagination.state_dict(),
         }
 
@@ -226,7 +215,6 @@ class Ascent:
         self.imagination.load_state_dict(
             {name: x.to(self.objective.problem.device) for name, x in state.get("imagination", {}).items()}
         )
-        self.agreement = state.get("agreement")
         states = (state, *state.get("understudies", ()))
         if self.starts_from_clone:
             self._cast(

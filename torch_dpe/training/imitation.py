@@ -193,15 +193,13 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
         mean = gains @ repeats.to(gains) / repeats.sum()
         return float(mean - thresholds.DOUBT * gains.std(correction=0) / effective_size(repeats.double()) ** 0.5)
 
-    matrices, biases = ([x for x in imitation.parameters() if x.dim() == dim] for dim in (2, 1))
-    optimizer = SOAP([{"params": matrices}, {"params": biases, "rotate": False}], 0.0)
+    optimizer = SOAP(imitation.parameters(), 0.0)
     most, best, checks = gain() if start.parts > 1 else thresholds.CLEAR_IMITATION, None, 0
     for step in range(steps):
         batch = take(drawn, torch.randint(len(drawn), (budgets.ACTOR_BATCH,), generator=generator))
         states = take(observations, batch)
         states = states + jitter * torch.randn(states.shape, generator=generator).to(states)
-        for group in optimizer.param_groups:
-            group["lr"] = budgets.IMITATION_RATE * schedule(step, steps)
+        optimizer.param_groups[0]["lr"] = budgets.IMITATION_RATE * schedule(step, steps)
         with torch.enable_grad():
             imitation.zero_grad()
             surprise(imitation(states), take(actions, batch)).backward()

@@ -24,7 +24,7 @@ def summary_of(pool: Pool) -> dict[str, Tensor]:
     """For `Origin.summaries`. New rows come with no time step, and any of their columns may be odd."""
     observations = torch.ones(pool.rows.observations.shape[1] + 1, dtype=torch.bool, device=pool.fold.device)
     observations[-1] = False
-    coverage = Coverage.of(pool, observations, torch.zeros_like(observations))
+    coverage = Coverage.of(pool, observations, torch.zeros_like(observations[:-1]))
     return {_PREFIX + name: x for name, x in coverage.tensors().items()}
 
 
