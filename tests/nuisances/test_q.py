@@ -18,7 +18,9 @@ def test_on_policy_the_traced_return_is_the_textbook_lambda_return(trace):
 
     wanted = sum((1 - trace) * trace ** (n - 1) * n_step(n) for n in range(1, 8)) + trace**7 * n_step(8)
     residuals = rewards[:8] + gamma * values[1:] - values[:8]
-    assert (values[0] + traced(residuals, torch.full((8,), gamma * trace).double())[0]).item() == pytest.approx(wanted)
+    assert (
+        values[0] + traced(residuals[None], torch.full((1, 8), gamma * trace).double())[0, 0]
+    ).item() == pytest.approx(wanted)
 
 
 def fitted_q(data, policy, steps):

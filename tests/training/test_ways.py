@@ -15,7 +15,7 @@ from torch_dpe.training import verdict
 from torch_dpe.training.actor import Actor
 from torch_dpe.training.ascent import Ascent
 from torch_dpe.training.export import read_exported
-from torch_dpe.training.imitation import favour
+from torch_dpe.training.start import trajectory_weights
 
 S, COIN, Z, LUCK = noise(4, 1500, 1)
 NEW = noise(500, 1, seed=1)
@@ -86,19 +86,19 @@ def rows_of(count):
 
 def test_better_episodes_are_favoured_for_their_acts_and_not_their_starts():
     rows, expert = rows_of(2500)
-    found = favour(rows, torch.zeros(()), 15_000)
+    found = trajectory_weights(rows, torch.zeros(()), 15_000)
     assert found[expert].sum() > 0.98 * found.sum() and effective_size(found[expert]) > 0.9 * expert.sum()
 
 
 def test_a_few_disasters_do_not_blunt_the_favour():
     rows, expert = rows_of(2500)
-    found = favour(replace(rows, rewards=rows.rewards - 50 * (rows.episodes < 5)), torch.zeros(()), 15_000)
+    found = trajectory_weights(replace(rows, rewards=rows.rewards - 50 * (rows.episodes < 5)), torch.zeros(()), 15_000)
     assert found[expert].sum() > 0.98 * found.sum()
 
 
 def test_small_logs_keep_all_their_rows():
     rows, _ = rows_of(300)
-    assert torch.equal(favour(rows, torch.zeros(()), 15_000), rows.mass)
+    assert torch.equal(trajectory_weights(rows, torch.zeros(()), 15_000), rows.mass)
 
 
 def experts_and_novices():

@@ -110,10 +110,10 @@ def cumulative(log_ratio: Tensor, episodes: Tensor) -> Tensor:
 
 
 def traced(residuals: Tensor, decays: Tensor) -> Tensor:
-    """Σ_{k ≥ t} (Π_{t ≤ j < k} decay_j) δ_k along the first axis. Added to q, it is Munos et al.'s return."""
+    """Σ_{k ≥ t} (Π_{t ≤ j < k} decay_j) δ_k for each t, [·, T, ...]. Added to q, it is Munos et al.'s return."""
     sums = residuals.clone()
-    for t in reversed(range(len(sums) - 1)):
-        sums[t].addcmul_(decays[t], sums[t + 1])
+    for t in reversed(range(sums.shape[1] - 1)):
+        sums[:, t].addcmul_(decays[:, t], sums[:, t + 1])
     return sums
 
 

@@ -30,8 +30,8 @@ class Caution:
         self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor, shake: Tensor | float = 0.0
     ) -> Move:
         """A step outside the logs is the last, and earns the lowest logged return and the highest logged costs."""
-        model, misfit = self.model, thresholds.MISFIT * self.size
-        successors, outcomes, discounts = model.step(observations, actions + shake, steps, uniform, misfit=misfit)
+        model = self.model
+        successors, outcomes, discounts = model.step(observations, actions + shake, steps, uniform, misfit=self.size)
         lost = (self.size * self.coverage.leaves(observations, actions, steps)[..., STATE:].amax(-1)).clamp(max=1)
         worst = self.worst.clamp(*self.range[:, None, None] * model.pool.estimand.remaining(steps)[..., None])
         return successors, outcomes.lerp(worst.to(outcomes), lost[..., None].to(outcomes)), discounts * (1 - lost)

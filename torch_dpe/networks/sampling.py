@@ -22,6 +22,14 @@ def draw(members: Sequence[Tensor], count: int, generator: torch.Generator) -> T
     return torch.stack([rows[(u * len(rows)).long()] for rows, u in zip(members, uniform, strict=True)])
 
 
+def stretches(members: Sequence[Tensor], count: int, length: int, generator: torch.Generator) -> Tensor:
+    """[K, length, count] rows that follow each other among each member's own. The first follows the last."""
+    places = [torch.arange(len(rows), device=rows.device) for rows in members]
+    ahead = torch.arange(length, device=places[0].device)[:, None]
+    firsts = draw(places, count, generator)
+    return torch.stack([rows[(first + ahead) % len(rows)] for rows, first in zip(members, firsts, strict=True)])
+
+
 def take(x: Tensor, rows: Tensor) -> Tensor:
     """x[rows], several times quicker."""
     return x.index_select(0, rows.flatten().to(x.device)).unflatten(0, rows.shape)

@@ -53,7 +53,7 @@ def log_density(density: Density, rows: Transitions) -> Tensor:
     return chunked(density, rows.observations, rows.actions, rows.steps).clamp(min=-1e4)
 
 
-class Mixture(Fitted):
+class MixtureDensity(Fitted):
     """For each fold, a mixture of Gaussians around the usual action, censored or mirrored like the kernel.
 
     A small share goes to one broad Gaussian, so that a thin fitted tail cannot blow up a weight.

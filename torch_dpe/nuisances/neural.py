@@ -23,7 +23,7 @@ from ..problem.problem import Problem
 from ..problem.target import Target
 from ..settings import budgets
 from .d_w import FlowHead
-from .density import Behavior, Mixture
+from .density import Behavior, MixtureDensity
 from .interface import Basis, FittedQ, LearnedBasis
 from .q import Features, QNetwork
 from .settings import Neural
@@ -39,7 +39,7 @@ class Networks(Fitted):
         self.pool, self.effort, self.settings, pool = problem.pool, problem.effort, settings, problem.pool
         self.width = settings.width or self.effort.width
         self.usual = Usual(pool)
-        self.density = Mixture(self.usual)
+        self.density = MixtureDensity(self.usual)
         self.model = (Dynamics if pool.sequential else Outcomes)(pool, self.usual) if modelled else None
         self.forget_the_policy()
 

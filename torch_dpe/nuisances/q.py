@@ -13,7 +13,7 @@ from ..model.rollouts import Rollouts
 from ..networks.descent import Plan, descend
 from ..networks.fitted import ALL, Fitted, Scaler, of_fold
 from ..networks.mlp import MLPs
-from ..networks.sampling import take
+from ..networks.sampling import stretches, take
 from ..problem.pool import Pool
 from ..problem.target import Target
 from ..settings import budgets
@@ -68,16 +68,11 @@ class QNetwork(Fitted):
         rows, length = pool.rows, min(budgets.STRETCH, pool.estimand.horizon or budgets.STRETCH)
         own = torch.stack([target.of_fold(k).on(rows) for k in range(len(target.policies))]).expand(pool.folds, -1, -1)
         departures = (pool.support.clip(rows.actions) - own) / (budgets.TRACE_WIDTH * exploration)
-        decays = rows.discounts.to(own) * (-departures.square().mean(-1) / 2).exp().roll(-1, 1)
+        traces = (-departures.square().mean(-1) / 2).exp()
         members, outcomes = pool.members(torch.ones_like(rows.usable)), rows.outcomes
-        ahead = torch.arange(length, device=own.device)[:, None]
 
         def source(count: int) -> tuple[Tensor, Tensor]:
-            firsts = torch.rand(pool.folds, -(-count // length), generator=generator, dtype=torch.float64).to(
-                own.device
-            )
-            stretches = [x[((u * len(x)).long() + ahead) % len(x)] for x, u in zip(members, firsts, strict=True)]
-            chosen = torch.stack(stretches).flatten(1)
+            chosen = stretches(members, -(-count // length), length, generator).flatten(1)
             after, discounts = (chosen + 1) % len(rows), take(rows.discounts, chosen)
             actions = target.kernel.sample(own.take_along_dim(after[..., None], 1), target.smoothing, generator)
             here = [take(x, chosen) for x in (rows.observations, rows.actions, rows.steps)]
@@ -85,10 +80,9 @@ class QNetwork(Fitted):
             q = self._centred(inputs := self.scaler(pool.inputs(*here)), quick=True)
             rewards = self._above_level(take(outcomes, chosen), discounts, here[2], there[2])
             residuals = (rewards + discounts[..., None].to(q) * self._onward(there) - q) * rows.usable[chosen, None]
-            by_step = (
-                x.unflatten(1, (length, -1)).transpose(0, 1) for x in (residuals, decays.gather(1, chosen)[..., None])
-            )
-            return inputs[:, :count], (q + traced(*by_step).transpose(0, 1).flatten(1, 2))[:, :count]
+            decays = (discounts.to(q) * traces.gather(1, after))[..., None]
+            targets = q + traced(*(x.unflatten(1, (length, -1)) for x in (residuals, decays))).flatten(1, 2)
+            return inputs[:, :count], targets[:, :count]
 
         return source
 

@@ -102,7 +102,7 @@ class Effort:
         return {
             "hidden": (128, 128) if long or self.large else (64, 64),
             "clone_steps": math.ceil(500 * root),
-            "rounds": max(2, round((12 if long else 8 if self.large else 5) * root)),
+            "rounds": max(2, round((16 if long else 8 if self.large else 5) * root)),
             "steps": math.ceil(40 * max(root, 1)),
             "refit_rows": math.ceil(max(rows, 1.5 * thresholds.FEWEST_EPISODES * unit)),
             "batch_size": 512 if long or self.large else 256,

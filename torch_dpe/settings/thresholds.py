@@ -95,4 +95,3 @@ CRITIC_MISFIT = 0.5
 
 # Caution in training, at a size of 1
 SHAKE = 0.25  # of the logs' exploration
-MISFIT = 0.5  # of the model's residuals in a column that has no noise

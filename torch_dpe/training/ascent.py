@@ -38,10 +38,10 @@ from .climber import Climber, Ground
 from .config import Config
 from .exploitation import exploitable
 from .guard import Guard
-from .imitation import clone, count_ways, imitate_for_each
 from .limits import LOGS, limited_outcomes
 from .restricted import Restricted, rules_for
 from .search import Values, best_ways, curvature, leaps
+from .start import clone, count_ways, imitate_for_each
 from .verdict import less_hopeful
 
 

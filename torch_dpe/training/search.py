@@ -12,7 +12,7 @@ from ..estimation.forces import Forces
 from ..networks.fitted import ALL
 from ..settings import budgets, thresholds
 from .guard import Guard
-from .imitation import Ways
+from .imitation import Mixture
 
 Values = Callable[[Tensor, Tensor | slice], Tensor]  # of actions [n, A], in those rows of the forces
 _BETWEEN = (0.25, 0.5, 0.75)
@@ -51,7 +51,7 @@ def leaps(q: Values, forces: Forces, guard: Guard, least: float) -> Tensor | Non
     return wanted if share > thresholds.LEAPING_STATES else None
 
 
-def best_ways(values: Tensor, ways: Ways, noise: float) -> Tensor:
+def best_ways(values: Tensor, ways: Mixture, noise: float) -> Tensor:
     """The shares [n, P] for the parts: the logs', tipped by the parts' `values` as far as those are clear."""
     rare = ways.log_shares < math.log(thresholds.RAREST_WAY)
     return (ways.log_shares + values / max(noise, 1e-30)).masked_fill(rare, -torch.inf).softmax(1)
