@@ -32,17 +32,9 @@ def test_a_switch_is_never_shifted_off_its_levels():
     assert objective.fit.imagined.path.observations[..., 1].unique().tolist() == [0, 1]
 
 
-def test_the_actions_are_shaken_by_a_share_of_the_logs_exploration(model, monkeypatch):
-    caution, actions = Caution(model, 2, torch.tensor([0.0, 3.0])), STATES.flip(1)
-    monkeypatch.setattr(model, "step", lambda s, a, *_, misfit: (s + a, s[..., :1], s[..., 0]))
-    shaken = caution.shaken_step(seeded(0), STATES, actions, STEPS, LUCK)[0]
-    shake = shaken - (STATES + actions)
-    assert not shake[..., 0].any() and shake[..., 1].std().item() == pytest.approx(1.5, rel=0.1)
-
-
 def test_roll_outs_far_from_the_logs_end_with_the_worst_logged_return(model, monkeypatch):
     monkeypatch.setattr(model, "step", lambda s, *_, misfit: (s, 0 * s[..., :1] - 1, 0 * s[..., 0] + 0.9))
-    caution = Caution(model, 1, torch.zeros(2))
+    caution = Caution(model, 1)
     usual = model.usual(STATES / 4, STEPS)[0]
     _, rewards, discounts = caution.step(STATES / 4, usual, STEPS, None)
     assert (rewards == -1).all() and (discounts == 0.9).all()
@@ -56,7 +48,7 @@ def test_roll_outs_far_from_the_logs_end_with_the_worst_logged_return(model, mon
 def test_a_roll_out_is_lost_wherever_a_verdict_would_begin_to_doubt_it(model):
     place = STATES, 30 * STATES.flip(1), STEPS
     doubted = coverage_of(model.usual, model).leaves(*place)[..., 1:].amax(-1)
-    discounts = Caution(model, 1, torch.zeros(2)).step(*place, LUCK)[2]
+    discounts = Caution(model, 1).step(*place, LUCK)[2]
     assert ((doubted > 0) & (doubted < 1)).any() and discounts.any() and not discounts[doubted > 0].any()
 
 

@@ -69,7 +69,7 @@ def test_misfit_is_not_drawn_as_if_it_were_chance(partly_exact):
 def test_training_disturbs_the_noiseless_columns_by_their_misfit(partly_exact):
     place = torch.full((2, 500, 2), 0.3), torch.zeros(2, 500, 1), torch.ones(2, 500).long()
     luck = torch.rand(2, 500, generator=seeded(0))
-    mild, harsh = (Caution(partly_exact, size, torch.zeros(1)).step(*place, luck)[0][0].std(0) for size in (1, 2))
+    mild, harsh = (Caution(partly_exact, size).step(*place, luck)[0][0].std(0) for size in (1, 2))
     assert mild[0] > 1e-3 and (harsh / mild).tolist() == pytest.approx([2, 1], rel=0.01)
 
 

@@ -15,7 +15,7 @@ from torch_dpe.training import verdict
 from torch_dpe.training.actor import Actor
 from torch_dpe.training.ascent import Ascent
 from torch_dpe.training.export import read_exported
-from torch_dpe.training.start import trajectory_weights
+from torch_dpe.training.start import fewest_favoured, trajectory_weights
 
 S, COIN, Z, LUCK = noise(4, 1500, 1)
 NEW = noise(500, 1, seed=1)
@@ -96,15 +96,17 @@ def test_a_few_disasters_do_not_blunt_the_favour():
     assert found[expert].sum() > 0.98 * found.sum()
 
 
-def test_small_logs_keep_all_their_rows():
-    rows, _ = rows_of(300)
-    assert torch.equal(trajectory_weights(rows, torch.zeros(()), 15_000), rows.mass)
+@pytest.mark.parametrize(("rows", "length", "favoured"), [(9000, 30, False), (10**6, 1, False), (10_000, 500, True)])
+def test_only_logs_that_can_tell_skill_from_luck_are_weighted(rows, length, favoured):
+    assert (fewest_favoured(rows, rows // length) < rows) == favoured
+    few, _ = rows_of(300)
+    assert torch.equal(trajectory_weights(few, torch.zeros(()), len(few)), few.mass)
 
 
 def experts_and_novices():
-    """Experts act around 1 and novices around -1, in 4,000 episodes of 10 steps. The action is the reward."""
+    """Experts act around 1 and novices around -1, in 400 episodes of 100 steps. The action is the reward."""
     (states, explore), step = noise(2, 40_000, 1), torch.arange(40_000)
-    actions, ends = (step // 10 % 2 * 2 - 1)[:, None] + explore, step % 10 == 9
+    actions, ends = (step // 100 % 2 * 2 - 1)[:, None] + explore, step % 100 == 99
     return dpe.Dataset(states, actions, actions[:, 0], terminals=ends, timeouts=ends & False)
 
 
@@ -114,13 +116,13 @@ def test_the_start_follows_the_better_episodes_and_an_understudy_only_those_that
 
     def starts(data):
         config = dpe.Config.read(SMALL, folds=2, clone_steps=100)
-        ascent = Ascent(data, config, None, True, Estimand(1.0, 10), nuisances=TINY, folds=2)
+        ascent = Ascent(data, config, None, True, Estimand(1.0, 100), nuisances=TINY, folds=2)
         ascent.begin()
         return ascent.objective.problem.fold, [x.policy(NEW).detach() for x in (ascent.actor, *ascent.understudies)]
 
     fold, before = starts(data)
     assert all(x.mean() > 0.7 for x in before)
-    _, after = starts(replace(data, rewards=data.rewards.where(fold.repeat_interleave(10) == 1, 0.5 * data.rewards)))
+    _, after = starts(replace(data, rewards=data.rewards.where(fold.repeat_interleave(100) == 1, 0.5 * data.rewards)))
     assert torch.equal(before[1], after[1]) and not torch.equal(before[0], after[0])
 
 

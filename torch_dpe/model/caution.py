@@ -14,11 +14,10 @@ from .outcomes import Move
 
 
 class Caution:
-    """Shakes each action, disturbs each step by the model's own misfit, and ends what leaves the logs."""
+    """Disturbs each step by the model's own misfit, and ends what leaves the logs."""
 
-    def __init__(self, model: Dynamics, size: float, exploration: Tensor) -> None:
-        """`exploration` [A] is the logging policy's standard deviation."""
-        self.model, self.size, self.exploration, pool = model, size, exploration, model.pool
+    def __init__(self, model: Dynamics, size: float) -> None:
+        self.model, self.size, pool = model, size, model.pool
         rows, members = pool.rows, pool.members()
         sums = rows.sums_to_go()
         self.worst = torch.stack([torch.cat([sums[x, :1].amin(0), sums[x, 1:].amax(0)])[None] for x in members])
@@ -26,18 +25,10 @@ class Caution:
         # An actor presses on its fence, so that must end where a verdict's doubt begins.
         self.coverage = replace(coverage, edges=coverage.edges / (1 + thresholds.EDGE_WIDTH))
 
-    def step(
-        self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor, shake: Tensor | float = 0.0
-    ) -> Move:
+    def step(self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor) -> Move:
         """A step outside the logs is the last, and earns the lowest logged return and the highest logged costs."""
         model = self.model
-        successors, outcomes, discounts = model.step(observations, actions + shake, steps, uniform, misfit=self.size)
+        successors, outcomes, discounts = model.step(observations, actions, steps, uniform, misfit=self.size)
         lost = (self.size * self.coverage.leaves(observations, actions, steps)[..., STATE:].amax(-1)).clamp(max=1)
         worst = self.worst.clamp(*self.range[:, None, None] * model.pool.estimand.remaining(steps)[..., None])
         return successors, outcomes.lerp(worst.to(outcomes), lost[..., None].to(outcomes)), discounts * (1 - lost)
-
-    def shaken_step(
-        self, generator: torch.Generator, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor
-    ) -> Move:
-        noise = torch.randn(actions.shape, generator=generator).to(actions)
-        return self.step(observations, actions, steps, uniform, thresholds.SHAKE * self.size * self.exploration * noise)

@@ -9,15 +9,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..errors import InputError
 from ..formulas.kernels import Kernel
 from ..model.audit import Audit
 from ..model.caution import Caution
 from ..model.dynamics import Dynamics
-from ..model.imagination import Imagination
-from ..model.rollouts import Rollouts, from_the_starts, roll
+from ..model.rollouts import Rollouts, Step, from_the_starts, roll
 from ..model.slopes import slope_agreement
 from ..networks.fitted import of_fold
 from ..networks.sampling import draw, evenly
@@ -85,11 +83,11 @@ class Learner:
 
         given = None if estimator.q_at == "none" or not self.fit_q else given_q(self.fit_q, pool, target)
         if isinstance(model, Dynamics) and problem.method.imagined:
-            lessons = self.imagine(problem, target, networks.imagination, generator)
+            lessons = self.roll_out(problem, target, generator)
         elif isinstance(model, Dynamics) and given and problem.method.reach < 1 and problem.method.calibrated:
             imagined = self._look_ahead(problem, target, given, generator)
         elif isinstance(model, Dynamics) and estimator.q_at != "none" and not given:
-            lessons = roll(model.step, target, *self._lessons(problem, generator), generator)
+            lessons = self.roll_out(problem, target, generator)
         nothing = FittedQ(
             lambda observations, *_: observations.new_zeros(*observations.shape[:2], 1 + pool.rows.costs.shape[1])
         )
@@ -122,38 +120,28 @@ class Learner:
             fit = replace(fit, imagined=self._look_ahead(problem, target, fit.q, problem.pool.generator("ahead")))
         return replace(fit, target=target, audit=self.audit(problem, target, fit.q))
 
-    def _lessons(self, problem: Problem, generator: torch.Generator) -> tuple[Tensor, Tensor, int]:
-        """Where enough roll-outs to teach q begin, and their length. A quarter begin at the starts."""
+    def _step(self, problem: Problem) -> Step:
+        assert self.networks.model is not None
+        return self._caution.step if problem.method.caution and problem.method.imagined else self.networks.model.step
+
+    def roll_out(
+        self, problem: Problem, target: Target, generator: torch.Generator, most: int | None = None
+    ) -> Rollouts:
+        """Enough to teach q, or the `most` that are wanted. A quarter begin at the starts, and the rest anywhere."""
         pool, plan = problem.pool, self.networks.q_plan()
         length, count = problem.effort.lessons(plan.steps * plan.batch_size)
         starts = draw(pool.members(), count, generator)
         starts[:, ::4] = draw(pool.members(pool.starts), count, generator)[:, ::4]
-        return pool.rows.observations[starts], pool.rows.steps[starts], length
-
-    def imagine(
-        self,
-        problem: Problem,
-        target: Target,
-        imagination: Imagination,
-        generator: torch.Generator,
-        brief: bool = False,
-    ) -> Rollouts:
-        """If `brief`, they teach no q, so only as many are made as are differentiated."""
-        assert self.networks.model is not None
-        step = partial(self._caution.shaken_step, generator) if problem.method.caution else self.networks.model.step
-        observations, steps, length = self._lessons(problem, generator)
-        some = slice(budgets.SLOPE_ROLLOUTS if brief else None)
-        return imagination.roll(step, target, observations[:, some], steps[:, some], length, generator)
+        observations, steps = (x[starts[:, :most]] for x in (pool.rows.observations, pool.rows.steps))
+        return roll(self._step(problem), target, observations, steps, length, generator)
 
     def imagined(self, problem: Problem, path: Rollouts) -> Imagined:
         """They take our own q, since a user's never learns so far from the logs.
 
         In a gait, a slope that is carried through many steps is mostly the model's error, so q takes over sooner.
         """
-        assert self.networks.model is not None
-        step = self._caution.step if problem.method.caution else self.networks.model.step
         trace = budgets.LEAST_TRACE + (budgets.TRACE - budgets.LEAST_TRACE) * self.agreement
-        return Imagined(path.first(budgets.SLOPE_ROLLOUTS), step, self.networks.q, trace)
+        return Imagined(path.first(budgets.SLOPE_ROLLOUTS), self._step(problem), self.networks.q, trace)
 
     def _measure_agreement(self, target: Target) -> None:
         model, q, pool = self.networks.model, self.networks.q, self.problem.pool
@@ -177,7 +165,7 @@ class Learner:
     @cached_property
     def _caution(self) -> Caution:
         assert isinstance(self.networks.model, Dynamics)
-        return Caution(self.networks.model, self.problem.method.caution, self.behavior.noise)
+        return Caution(self.networks.model, self.problem.method.caution)
 
     @cached_property
     def behavior(self) -> Behavior:

@@ -99,7 +99,8 @@ REFERENCE_ROWS = 8192  # logged ones, which stand for all in a search or a summa
 
 # The actor's start
 FAVOUR = 30  # the best episode counts e to this power times as much as the worst, at most
-FEWEST_FAVOURED_ROWS = 15_000  # that the weights must amount to
+FAVOURED_ROWS = 45  # times the root of all the rows, which the weights must amount to
+FAVOURED_EVIDENCE = 1_500_000  # and so must this, over an episode's length
 START_RIDGE = 10  # episodes for each column, that are needed to tell what a start is worth
 IMITATION_RATE = 5e-3
 IMITATED_ROWS = 16_000  # for which `clone_steps` are enough; more rows get more steps
@@ -109,8 +110,6 @@ CHOICE_STEPS, CHOICE_RATE = 100, 1e-2  # in which an actor learns which part to 
 
 # Training
 REACH, IMAGINED, REFIT_ROWS = 0.5, 2.0, 25_000  # the defaults of those settings
-FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go on
-GOES_ON = 0.8  # the share of the roll-outs that do
 SLOPE_ROLLOUTS = 256  # of each fold, that are differentiated
 AGREEMENT_LENGTH = 16  # of those along which the folds' slopes are compared
 SHORT_ROLLOUTS, SHORT_LENGTH = 2048, 5  # likewise, of those that correct a user's q on the logs

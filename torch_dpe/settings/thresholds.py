@@ -92,6 +92,3 @@ HIGHEST_PRICE = 20.0  # as a multiple of that at which a cost pulls as hard as t
 
 # A user's critic is for other rewards or another discount if those leave only this share of its residuals' variance
 CRITIC_MISFIT = 0.5
-
-# Caution in training, at a size of 1
-SHAKE = 0.25  # of the logs' exploration

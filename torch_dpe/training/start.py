@@ -41,6 +41,11 @@ def count_ways(networks: Networks) -> int:
     return budgets.MIXTURE_COMPONENTS if outside - 2 * own > least else 1
 
 
+def fewest_favoured(rows: int, episodes: int) -> float:
+    """The rows that the weights must amount to. A short episode's return says more of luck than of who acted."""
+    return max(budgets.FAVOURED_ROWS * rows**0.5, budgets.FAVOURED_EVIDENCE * episodes / rows)
+
+
 def trajectory_weights(rows: Transitions, level: Tensor, fewest: float) -> Tensor:
     """Each row's weight, from how far its episode's return beats what its start led one to expect (Hong et al.).
 
@@ -88,13 +93,12 @@ def clone(actor: Actor, networks: Networks, steps: int, rate: float = 5e-3) -> N
 
 def imitate_for_each(start: Actor, pool: Pool, steps: int, understudies: int, favours: bool) -> list[Imitation | None]:
     """For the actor, and then for each fold's understudy, which must not see that fold's returns."""
+    fewest = fewest_favoured(len(pool.rows), int(pool.rows.first.sum()))
 
     def favoured(seen: Tensor) -> Tensor:
         rows = pool.rows[seen]
-        fewest = budgets.FEWEST_FAVOURED_ROWS * len(rows) / len(seen)  # so that all favour alike
-        return torch.zeros_like(pool.rows.mass).masked_scatter(
-            seen, trajectory_weights(rows, rows.level(pool.estimand)[0], fewest)
-        )
+        own = trajectory_weights(rows, rows.level(pool.estimand)[0], fewest * len(rows) / len(seen))  # all favour alike
+        return torch.zeros_like(pool.rows.mass).masked_scatter(seen, own)
 
     weights = favoured(torch.ones_like(pool.rows.usable)) if favours else pool.rows.mass
     own = imitate(start, pool, weights, steps)
