@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from problems import TINY, _play, bandit, episodes, noise
+from problems import TINY, _play, bandit, episodes, linear, noise
 from small_runs import SMALL, weights
 
 import torch_dpe as dpe
@@ -138,6 +138,20 @@ def test_an_actor_goes_far_only_if_the_folds_agree_on_what_an_action_does(monkey
     far = distance()
     monkeypatch.setattr("torch_dpe.nuisances.learner.slope_agreement", lambda *_: torch.zeros(()))
     assert far > 1.6 and 0.15 < distance() < 0.45
+
+
+@pytest.mark.slow
+def test_a_gain_that_rests_on_a_misfit_model_is_vouched_for_only_as_far_as_the_folds_agree(monkeypatch):
+    data = episodes(lambda s, a, draw: ((2 * s + a).sin(), a[:, 0] + 0.1 * s[:, 0]), lambda draw: draw(1), 200, 5)
+
+    def lowest_share(agreement):
+        monkeypatch.setattr("torch_dpe.nuisances.learner.slope_agreement", lambda *_: torch.tensor(agreement))
+        run = dpe.train(data, policy=linear(0.0, 0.7), config=SMALL, rounds=1, holdout=0.5)
+        gain = run.comparison.difference("trained")
+        return gain.interval()[0] / gain.value
+
+    monkeypatch.setattr("torch_dpe.model.dynamics.Dynamics.noiseless", torch.tensor([True]))
+    assert lowest_share(1.0) > 0.7 and lowest_share(0.0) < 0.05
 
 
 def test_the_judge_shares_no_fit_with_the_actor(monkeypatch):

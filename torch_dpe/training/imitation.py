@@ -92,7 +92,7 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
     aside = torch.rand(len(rows), generator=generator).to(weights) < budgets.VALIDATION_SHARE / 2
     held, drawn = evenly(weights * aside, budgets.VALIDATION_ROWS), evenly(weights * ~aside, 4 * len(rows))
     held, repeats = held.unique(return_counts=True)
-    jitter = budgets.JITTER * spread(observations)
+    jitter, even = budgets.JITTER * spread(observations), torch.equal(weights, rows.mass)
 
     with torch.no_grad():
         cloned = (imitation(observations[held]).means[:, 0] - actions[held]).square()
@@ -122,7 +122,7 @@ def imitate(start: Actor, pool: Pool, weights: Tensor, steps: int) -> Imitation 
             checks += 1
             if (now := gain()) > most:
                 most, best = now, copy.deepcopy(imitation.state_dict())
-            elif best is None and checks > 1 and start.parts == 1:
+            elif best is None and checks > 1 and start.parts == 1 and even:  # the clone was fitted to these weights
                 break
     if best is None and start.parts == 1:
         return None

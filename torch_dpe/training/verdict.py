@@ -25,7 +25,7 @@ from ..problem.options import Options
 from ..problem.problem import Problem
 from ..runtime.cores import side_by_side
 from ..settings import thresholds
-from .exploitation import exploitable
+from .exploitation import exploitable, unshared
 from .limits import LOGS
 
 TRAINED, BASELINE, START = "trained", "baseline", "start"
@@ -104,7 +104,7 @@ class Judge:
     ) -> None:
         problem = Problem.of(data, options, scored=held_out)  # in the same folds, which the understudies never saw
         self.problem = replace(problem, pool=replace(problem.pool, seed=-1 - options.seed))
-        self.limits = limits
+        self.limits, self.unshared = limits, unshared(trained)
         self.partial = held_out is not None
         self.learner, self.logs = Learner(self.problem), logs_of(self.problem, data)
         whole = Problem.of(data, options) if self.partial else trained.problem
@@ -195,6 +195,10 @@ class Judge:
 
     def _finding(self, valued: Valued) -> Finding:
         others, logging = self._rivals
+        (result, *costs), (scores, *rest) = _outcomes(valued.result), valued.scores
+        error = self.unshared * (result.value - self._rival.mean).abs() / 2  # so that the interval takes in all of it
+        result = replace(result, systematic=math.hypot(result.systematic, error))
+        valued = _joined([result, *costs], [replace(scores, gaps=scores.gaps | {"unshared": error}), *rest])
         results = {name: (x.result, x.scores) for name, x in ({TRAINED: valued} | others).items()}
         return Finding(paired(Comparison, results, logging), self.limits)
 
