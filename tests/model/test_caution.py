@@ -1,12 +1,16 @@
 """The harsher model that training imagines its states in."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from problems import SYSTEM, TINY, TWO_ACTIONS, episodes, linear, network, noise
 
 import torch_dpe as dpe
+from torch_dpe.data.transitions import Estimand
 from torch_dpe.model.caution import Caution
 from torch_dpe.model.coverage import coverage_of
+from torch_dpe.model.imagination import Imagination
 from torch_dpe.networks.sampling import seeded
 
 STATES, STEPS = noise(3, 500, 2).double() / 4, torch.zeros(3, 500, dtype=torch.int64)
@@ -50,6 +54,17 @@ def test_a_roll_out_is_lost_wherever_a_verdict_would_begin_to_doubt_it(model):
     doubted = coverage_of(model.usual, model).leaves(*place)[..., 1:].amax(-1)
     discounts = Caution(model, 1).step(*place, LUCK)[2]
     assert ((doubted > 0) & (doubted < 1)).any() and discounts.any() and not discounts[doubted > 0].any()
+
+
+def test_later_roll_outs_go_on_from_where_earlier_ones_ended():
+    imagination, target = Imagination(), SimpleNamespace(estimand=Estimand(0.9, None), sample=lambda s, *_: s)
+
+    def onward(s, a, steps, uniform):
+        return s + 1, s[..., :1], 0 * uniform + 0.9
+
+    for turn in range(4):
+        path = imagination.roll(onward, target, 0 * STATES, STEPS, 5, seeded(turn))
+    assert path.observations.max() == 20 and (path.observations[0] == 0).any()
 
 
 def test_a_policy_without_gradients_can_still_be_refitted():

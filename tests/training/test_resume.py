@@ -157,10 +157,10 @@ def test_an_old_state_keeps_all_but_the_networks_whose_design_changed(name, chec
     torch.testing.assert_close(found["policy"], saved["policy"], atol=0, rtol=0)
     torch.testing.assert_close(found["path"][0], saved["clone"], atol=0, rtol=0)
     torch.testing.assert_close(found["optimizer"]["state"], saved["optimizer"]["state"], atol=0, rtol=0)
-    kept = [name for name in saved["objective"] if "." not in name]
-    assert len(kept) == 2
+    kept = [name for name in saved["objective"] if "." not in name or "frontier" in name or "imagination" in name]
+    assert len(kept) == 5
     for name in kept:
-        assert torch.equal(found["objective"][name], saved["objective"][name])
+        assert torch.equal(found["objective"][name.replace("frontier", "imagination")], saved["objective"][name])
 
 
 def test_a_version_2_run_resumes(tmp_path):

@@ -7,20 +7,15 @@ from typing import Any
 
 from torch import Tensor
 
-_ENDS = ("networks.frontier.", "networks.imagination.")  # where training's last roll-outs ended, which is not needed
+_ENDS = ("networks.frontier.", "networks.imagination.")  # of training's roll-outs, under their first name and their own
 
 
 def upgrade(state: dict[str, Any], prefix: str, folds: Tensor) -> None:
-    """Change an earlier release's `state` in place. The first two had no folds, which the seed alone decided."""
-
-    def drop(*starts: str) -> None:
-        for name in [x for x in state if x.startswith(tuple(prefix + start for start in starts))]:
-            del state[name]
-
-    drop(*_ENDS)
+    """Change an earlier release's `state` in place. It had no folds, which the seed alone decided."""
     if f"{prefix}folds" in state or f"{prefix}refits" not in state:
         return
-    drop("networks.")
+    old = {name.removeprefix(prefix): state.pop(name) for name in list(state) if name.startswith(f"{prefix}networks.")}
+    state.update({prefix + name.replace(*_ENDS): x for name, x in old.items() if name.startswith(_ENDS)})
     state[f"{prefix}folds"] = folds
     warnings.warn(
         "This state is from an earlier torch_dpe. Its nuisance networks have a new design, so they will be fitted "

@@ -27,8 +27,7 @@ class Caution:
 
     def step(self, observations: Tensor, actions: Tensor, steps: Tensor, uniform: Tensor) -> Move:
         """A step outside the logs is the last, and earns the lowest logged return and the highest logged costs."""
-        model = self.model
-        successors, outcomes, discounts = model.step(observations, actions, steps, uniform, misfit=self.size)
+        successors, outcomes, discounts = self.model.step(observations, actions, steps, uniform, misfit=self.size)
         lost = (self.size * self.coverage.leaves(observations, actions, steps)[..., STATE:].amax(-1)).clamp(max=1)
-        worst = self.worst.clamp(*self.range[:, None, None] * model.pool.estimand.remaining(steps)[..., None])
+        worst = self.worst.clamp(*self.range[:, None, None] * self.model.pool.estimand.remaining(steps)[..., None])
         return successors, outcomes.lerp(worst.to(outcomes), lost[..., None].to(outcomes)), discounts * (1 - lost)

@@ -15,6 +15,7 @@ from ..formulas.kernels import Kernel
 from ..model.audit import Audit
 from ..model.caution import Caution
 from ..model.dynamics import Dynamics
+from ..model.imagination import Imagination
 from ..model.rollouts import Rollouts, Step, from_the_starts, roll
 from ..model.slopes import slope_agreement
 from ..networks.fitted import of_fold
@@ -82,18 +83,17 @@ class Learner:
             networks.forget_the_policy()
 
         given = None if estimator.q_at == "none" or not self.fit_q else given_q(self.fit_q, pool, target)
-        if isinstance(model, Dynamics) and problem.method.imagined:
-            lessons = self.roll_out(problem, target, generator)
+        learns_q = not (given or estimator.q_at == "none")
+        if isinstance(model, Dynamics) and (learns_q or problem.method.imagined):
+            lessons = self.roll_out(problem, target, networks.imagination, generator)
         elif isinstance(model, Dynamics) and given and problem.method.reach < 1 and problem.method.calibrated:
             imagined = self._look_ahead(problem, target, given, generator)
-        elif isinstance(model, Dynamics) and estimator.q_at != "none" and not given:
-            lessons = self.roll_out(problem, target, generator)
-        nothing = FittedQ(
-            lambda observations, *_: observations.new_zeros(*observations.shape[:2], 1 + pool.rows.costs.shape[1])
+        own = networks.fit_q(pool, target, self.behavior, lessons, generator) if learns_q or lessons else None
+        q = (
+            given
+            or own
+            or FittedQ(lambda states, *_: states.new_zeros(*states.shape[:2], 1 + pool.rows.costs.shape[1]))
         )
-        needed = lessons or not (given or estimator.q_at == "none")
-        own = networks.fit_q(pool, target, self.behavior, lessons, generator) if needed else nothing
-        q = given or own
         if lessons and (problem.method.caution or problem.method.imagined):
             self._measure_agreement(target)
         if lessons and problem.method.imagined:
@@ -125,7 +125,12 @@ class Learner:
         return self._caution.step if problem.method.caution and problem.method.imagined else self.networks.model.step
 
     def roll_out(
-        self, problem: Problem, target: Target, generator: torch.Generator, most: int | None = None
+        self,
+        problem: Problem,
+        target: Target,
+        imagination: Imagination,
+        generator: torch.Generator,
+        most: int | None = None,
     ) -> Rollouts:
         """Enough to teach q, or the `most` that are wanted. A quarter begin at the starts, and the rest anywhere."""
         pool, plan = problem.pool, self.networks.q_plan()
@@ -133,7 +138,8 @@ class Learner:
         starts = draw(pool.members(), count, generator)
         starts[:, ::4] = draw(pool.members(pool.starts), count, generator)[:, ::4]
         observations, steps = (x[starts[:, :most]] for x in (pool.rows.observations, pool.rows.steps))
-        return roll(self._step(problem), target, observations, steps, length, generator)
+        rolled = imagination.roll if problem.method.imagined else roll
+        return rolled(self._step(problem), target, observations, steps, length, generator)
 
     def imagined(self, problem: Problem, path: Rollouts) -> Imagined:
         """They take our own q, since a user's never learns so far from the logs.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..formulas.scores import ratio
 from ..model.dynamics import Dynamics
+from ..model.imagination import Imagination
 from ..model.outcomes import Outcomes
 from ..model.rollouts import Rollouts
 from ..model.usual import Usual
@@ -43,7 +44,7 @@ class Networks(Fitted):
         self.forget_the_policy()
 
     def forget_the_policy(self) -> None:
-        self.q, self.ratio = QNetwork(self.pool), RatioNetwork(self.pool)
+        self.q, self.ratio, self.imagination = QNetwork(self.pool), RatioNetwork(self.pool), Imagination()
 
     def twin(self) -> Networks:
         """Shares what no policy changes, and has its own q and w."""

@@ -110,6 +110,8 @@ CHOICE_STEPS, CHOICE_RATE = 100, 1e-2  # in which an actor learns which part to 
 
 # Training
 REACH, IMAGINED, REFIT_ROWS = 0.5, 2.0, 25_000  # the defaults of those settings
+FRONTIER = 256  # ends of each fold's roll-outs, from which the next round's go on
+GOES_ON = 0.8  # the share of the roll-outs that do
 SLOPE_ROLLOUTS = 256  # of each fold, that are differentiated
 AGREEMENT_LENGTH = 16  # of those along which the folds' slopes are compared
 SHORT_ROLLOUTS, SHORT_LENGTH = 2048, 5  # likewise, of those that correct a user's q on the logs

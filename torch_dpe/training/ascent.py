@@ -26,6 +26,7 @@ from ..estimation.mpgk import MPGK
 from ..estimation.pulls import visits_in_reach
 from ..estimation.solution import Solution, linearise, rolled_for, solve
 from ..inference.estimates import critical
+from ..model.imagination import Imagination
 from ..networks.fitted import ALL, of_fold
 from ..networks.sampling import seeded
 from ..networks.tensors import chunked
@@ -63,6 +64,7 @@ class Ascent:
         self._cast([inner] * (1 + understudied * problem.pool.folds))
         if isinstance(self.actor.policy, Restricted):
             self.actor.policy.check_rules(data.observations, "the logs")
+        self.imagination = Imagination()  # the understudies' own
         self._report: Report | None = None
 
     @property
@@ -142,7 +144,7 @@ class Ascent:
         if not part.method.imagined:
             return fit
         generator = part.pool.generator("understudies", turn)
-        path = objective.learner.roll_out(part, fit.target, generator, budgets.SLOPE_ROLLOUTS)
+        path = objective.learner.roll_out(part, fit.target, self.imagination, generator, budgets.SLOPE_ROLLOUTS)
         return replace(fit, imagined=objective.learner.imagined(part, path))
 
     def _room(self, others: Nuisances | None) -> Tensor:
@@ -200,11 +202,18 @@ class Ascent:
     def state_dict(self) -> dict[str, Any]:
         """No generator is in it, since every draw is seeded by the run's seed and a count that is."""
         own, *others = (x.state_dict() for x in (self.actor, *self.understudies))
-        return own | {"objective": self.objective.state_dict(), "understudies": others}
+        return own | {
+            "objective": self.objective.state_dict(),
+            "understudies": others,
+            "imagination": self.imagination.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any], done: int) -> None:
         """`done` is the number of rounds that the state has behind it."""
         self.objective.load_state_dict(state["objective"])
+        self.imagination.load_state_dict(
+            {name: x.to(self.objective.problem.device) for name, x in state.get("imagination", {}).items()}
+        )
         states = (state, *state.get("understudies", ()))
         if self.starts_from_clone:
             self._cast(
