@@ -39,9 +39,9 @@ def test_a_distant_reward_reaches_the_start_in_fewer_targets_than_there_are_step
 
 
 def test_the_logged_rewards_do_not_make_it_the_logging_policys_q():
-    data = episodes(lambda s, a, draw: (draw(1), a[:, 0]), lambda draw: draw(1), 500, 8)
+    data = episodes(lambda s, a, draw: (draw(1), a[:, 0]), lambda draw: draw(1), 200, 32)
     q = fitted_q(data, linear(0.0, 1.0), 300)
-    assert q(noise(50, 1), torch.zeros(50, 1), steps=0).mean().item() == pytest.approx(7, abs=0.5)
+    assert q(noise(50, 1), torch.zeros(50, 1), steps=0).mean().item() == pytest.approx(31, abs=2)
 
 
 @pytest.mark.parametrize(("agreement", "trace"), [(0.0, budgets.LEAST_TRACE), (1.0, budgets.TRACE)])

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.transitions import episode_weights
 from ..inference.scores import Scores
 from ..nuisances.learner import Learner
+from ..nuisances.q import stretch_length
 from ..nuisances.settings import Neural
 from ..policies.shifts import shift
 from ..problem.problem import Problem
@@ -50,7 +51,7 @@ def _finished_returns(problem: Problem, settings: Neural, tail: float) -> Scores
     data, blank = problem.data, problem.data.rewards.new_zeros(()).expand(len(problem.data), 1)
     chain = replace(data, actions=blank, log_probs=None, action_bounds=None)
     # A target carries values back by half a stretch. Enough of them make what is left of the tail negligible.
-    targets = float(problem.estimand.remaining(torch.zeros(()))) / (budgets.STRETCH / 2)
+    targets = float(problem.estimand.remaining(torch.zeros(()))) / ((stretch_length(problem.estimand) + 1) / 2)
     wanted = budgets.STEPS_PER_TARGET * targets * math.log(tail / thresholds.NEGLIGIBLE_TAIL)
     steps = problem.effort.steps(min(max(600, wanted), 20_000))
     options = replace(

@@ -46,6 +46,11 @@ class Usual(Fitted):
         """Fold k's μ on any number of rows."""
         return chunked(of_fold(lambda *x: self(*x)[0], k), observations, steps, dtype=None)
 
+    def exploration(self) -> Tensor:
+        """Each fold's typical deviation, [K, 1, A], from its own training rows."""
+        rows, chosen = self.pool.rows, draw(self.pool.members(), budgets.KEPT_DEPARTURES, self.pool.generator("spread"))
+        return self(take(rows.observations, chosen), take(rows.steps, chosen))[1].mean(1, True)
+
     def sways(self) -> Tensor:
         """Which of the observations, and then whether the time step, bear on the logged action, [S + 1]."""
         relevant, states = self.regression.relevant.flatten(0, 1).any(0), self.pool.rows.observations.shape[1]

@@ -88,7 +88,7 @@ class Learner:
             lessons = self.roll_out(problem, target, networks.imagination, generator)
         elif isinstance(model, Dynamics) and given and problem.method.reach < 1 and problem.method.calibrated:
             imagined = self._look_ahead(problem, target, given, generator)
-        own = networks.fit_q(pool, target, self.behavior, lessons, generator) if learns_q or lessons else None
+        own = networks.fit_q(pool, target, lessons, generator) if learns_q or lessons else None
         q = (
             given
             or own

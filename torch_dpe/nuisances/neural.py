@@ -83,9 +83,7 @@ class Networks(Fitted):
             return self._plan(settings.refit_steps, effort.refit_steps, later, budgets.REFIT_BATCH / effort.batch_size)
         return self._plan(settings.steps, effort.q_steps(self.model is not None), first)
 
-    def fit_q(
-        self, pool: Pool, target: Target, behavior: Behavior, lessons: Rollouts | None, generator: torch.Generator
-    ) -> FittedQ:
+    def fit_q(self, pool: Pool, target: Target, lessons: Rollouts | None, generator: torch.Generator) -> FittedQ:
         """Fitted-Q iteration on the logs and the model's `lessons`. For a single step, the model is q."""
         if not self.pool.sequential:
             assert self.model is not None
@@ -93,7 +91,7 @@ class Networks(Fitted):
         q, plan = self.q, self.q_plan()
         if not q.fitted:
             q.start(self.settings.width or min(self.width, 96), self._gates())
-        sources = [q.logged(pool, target, behavior.noise, generator)]
+        sources = [q.logged(pool, target, self.usual.exploration(), generator)]
         drift = q.iterate(sources if lessons is None else [*sources, q.rolled(lessons, generator)], plan)
         return FittedQ(q, lambda k, _: Features(q, k), q.trunk, drift if lessons is None else None, True)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ..data.transitions import Estimand
 from ..formulas.scores import traced
 from ..model.rollouts import Rollouts
 from ..networks.descent import Plan, descend
@@ -20,6 +21,12 @@ from ..settings import budgets
 
 Place = Sequence[Tensor]  # observations, actions and steps
 Source = Callable[[int], tuple[Tensor, Tensor]]  # so many standardised inputs for each fold, and fresh targets for them
+
+
+def stretch_length(estimand: Estimand) -> int:
+    """How many logged steps a target adds up. Each brings its noise, so a short horizon takes fewer."""
+    span = float(estimand.remaining(torch.zeros(())))
+    return max(1, min(budgets.STRETCH, int(span / budgets.STRETCHES_AHEAD)))
 
 
 class QNetwork(Fitted):
@@ -65,9 +72,9 @@ class QNetwork(Fitted):
 
     def logged(self, pool: Pool, target: Target, exploration: Tensor, generator: torch.Generator) -> Source:
         """Stretches of episodes as they happened. A target takes in later steps as far as they acted as τ would."""
-        rows, length = pool.rows, min(budgets.STRETCH, pool.estimand.horizon or budgets.STRETCH)
+        rows, length = pool.rows, stretch_length(pool.estimand)
         own = torch.stack([target.of_fold(k).on(rows) for k in range(len(target.policies))]).expand(pool.folds, -1, -1)
-        departures = (pool.support.clip(rows.actions) - own) / (budgets.TRACE_WIDTH * exploration)
+        departures = (pool.warp(pool.support.clip(rows.actions)) - pool.warp(own)) / (budgets.TRACE_WIDTH * exploration)
         traces = (-departures.square().mean(-1) / 2).exp()
         members, outcomes = pool.members(torch.ones_like(rows.usable)), rows.outcomes
 

@@ -51,7 +51,8 @@ LARGEST_COSTATE = 5.0  # as a multiple of the mean; chaotic paths would swamp th
 # q
 STEPS_PER_TARGET = 5  # gradient steps between fresh targets
 REFIT_BATCH = 256
-STRETCH = 16  # logged steps in a row, along which a target adds up real rewards
+STRETCH = 16  # logged steps in a row, at most, along which a target adds up real rewards
+STRETCHES_AHEAD = 8  # that the effective horizon must hold
 TRACE_WIDTH = 2.0  # of the kernel by which a target follows them, as a multiple of the logs' exploration
 MOST_SIEVE_TERMS = 1000
 
