@@ -76,7 +76,9 @@ class QNetwork(Fitted):
         own = torch.stack([target.of_fold(k).on(rows) for k in range(len(target.policies))]).expand(pool.folds, -1, -1)
         departures = (pool.warp(pool.support.clip(rows.actions)) - pool.warp(own)) / (budgets.TRACE_WIDTH * exploration)
         traces = (-departures.square().mean(-1) / 2).exp()
-        members, outcomes = pool.members(torch.ones_like(rows.usable)), rows.outcomes
+        # Unusable rows keep stretches whole. With a clock they pile up at one step, so single steps skip them.
+        skips = length == 1 and pool.estimand.horizon is not None
+        members, outcomes = pool.members(rows.usable | (not skips)), rows.outcomes
 
         def source(count: int) -> tuple[Tensor, Tensor]:
             chosen = stretches(members, -(-count // length), length, generator).flatten(1)
